@@ -25,7 +25,7 @@ LEAST_SIGNAL_TO_NOISE = 5.0
 # The range of M, the cut on tangential speed in km/s, the scale height in pc, and the component of
 # the milky-way preset that says which share of the group passes the cut.
 SAMPLES = {
-    "total": ((-1, 11), (0, np.inf), 300.0, "sigma-18"),
+    "total": ((-1, 11), (0, np.inf), 300.0, "thin-4"),
     "thick disc": ((4, 10), (100, 180), 900.0, "thick"),
     "halo": ((4, 10), (250, np.inf), np.inf, "spheroid"),
 }

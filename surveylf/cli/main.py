@@ -1,6 +1,7 @@
 """The `surveylf` command. Only the chosen command's module is imported, so help is immediate."""
 
 import argparse
+import gc
 import importlib
 import io
 import logging
@@ -30,6 +31,7 @@ COMMANDS = {
 }
 
 _TRACEBACK_VARIABLE = "SURVEYLF_TRACEBACK"
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -92,6 +94,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         signal.signal(signal.SIGTERM, previous)
     return 0
+
+
+def script() -> NoReturn:
+    """The program itself, which unlike `main` may tune the interpreter."""
+    # Imports and figures make many small objects that last, and searching them takes seconds.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def _execute(command: str, args: argparse.Namespace) -> None:

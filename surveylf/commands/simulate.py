@@ -1,8 +1,9 @@
 """`surveylf simulate`: a mock catalogue, its truth, and the settings that fit it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from astropy import units
@@ -20,7 +21,7 @@ from surveylf.core.section import Section, parse
 from surveylf.dust.loading import load_dust
 from surveylf.galaxy.loading import load_galaxy
 from surveylf.galaxy.models import Model
-from surveylf.galaxy.parameters import Galaxy
+from surveylf.galaxy.parameters import HOTTEST_THIN, Galaxy
 from surveylf.galaxy.priors import draw_from_priors
 from surveylf.ingest.parquet import stars_table, write_stars
 from surveylf.ingest.stars import StarBatch, join_lost
@@ -35,9 +36,9 @@ from surveylf.settings import (
     write_settings,
 )
 from surveylf.simulate import cluster
-from surveylf.simulate.disc import MockDisc, MockSurvey, draw_disc
+from surveylf.simulate.disc import Columns, MockDisc, MockSurvey, draw_disc
 from surveylf.simulate.envelope import UndrawableGalaxyError
-from surveylf.simulate.hr_diagram import disc_population, galaxy_population
+from surveylf.simulate.hr_diagram import population_of
 from surveylf.simulate.instruments import instrument_named
 from surveylf.simulate.motions import between_the_grid
 from surveylf.simulate.population import Population
@@ -49,9 +50,9 @@ _MOST_GALAXIES = 5
 _BYTES_PER_STAR = 400
 # The parallaxes are exact, but an error of zero would break a user's parallax / error.
 _PARALLAX_ERROR_MAS = 1e-3
-
-
 _TRUTH_STEP_MAG = 0.125
+
+Drawn = TypeVar("Drawn")
 
 
 class _Options(Section):
@@ -167,36 +168,21 @@ def simulate_disc(
     features, dispersions, drawing, numbers, noise = np.random.default_rng(options.seed).spawn(5)
     given = load_galaxy(settings.galaxy)
     settings = settings.model_copy(update={"model": model_for(settings, given)})
-    for tries_left in reversed(range(_MOST_GALAXIES)):
-        true_galaxy = draw_from_priors(given, numbers) if given.priors else given
+    observer = MockSurvey(
+        instrument, selection.mag_range, selection.min_latitude, selection.completeness
+    )
+
+    def draw() -> tuple[Galaxy, Columns, Population]:
+        true = given
+        if given.priors:
+            true = draw_from_priors(given, numbers, held=[HOTTEST_THIN] if off_grid else [])
         if off_grid:
-            true_galaxy = between_the_grid(true_galaxy, dispersions)
-        if true_galaxy.is_whole:
-            population = galaxy_population(
-                true_galaxy.components, instrument.photometry, features, bumps
-            )
-        else:
-            sigmas = [component.sigma_z_kms for component in true_galaxy.components]
-            population = disc_population(sigmas, instrument.photometry, features if bumps else None)
-        try:
-            columns, population = draw_disc(
-                MockDisc(
-                    true_galaxy,
-                    settings.model,
-                    population,
-                    load_dust(settings.dust, true_galaxy.dust),
-                ),
-                MockSurvey(
-                    instrument, selection.mag_range, selection.min_latitude, selection.completeness
-                ),
-                options.stars,
-                drawing,
-            )
-            break
-        except UndrawableGalaxyError:
-            # The priors allow a few discs that reach far above the Galactic centre.
-            if not (given.priors and tries_left):
-                raise
+            true = between_the_grid(true, dispersions)
+        population = population_of(true, instrument.photometry, features, bumps)
+        disc = MockDisc(true, settings.model, population, load_dust(settings.dust, true.dust))
+        return true, *draw_disc(disc, observer, options.stars, drawing)
+
+    true_galaxy, columns, population = _first_drawable(draw) if given.priors else draw()
 
     hidden = {name: columns.pop(name) for name in list(columns) if name.startswith("true_")}
     parallax_error = np.full(options.stars, _PARALLAX_ERROR_MAS)
@@ -220,6 +206,14 @@ def simulate_disc(
     truth.meta.update(options.model_dump(), like=like, bumps=bool(bumps), off_grid=bool(off_grid))
     table = _deliver(batch, hidden, survey, truth, settings, out)
     return DiscMock(table, truth, settings, true_galaxy, population)
+
+
+def _first_drawable(draw: Callable[[], Drawn]) -> Drawn:
+    """The priors allow a few discs that reach far above the Galactic centre."""
+    for _ in range(_MOST_GALAXIES - 1):
+        with suppress(UndrawableGalaxyError):
+            return draw()
+    return draw()
 
 
 def _with_defaults(settings: Settings, mag_range: tuple[float, float]) -> Settings:

@@ -111,17 +111,14 @@ def parameters_of(given: Assumptions, settings: FitSettings, parallaxes: bool) -
         if part == "dust-map" or (part == "dust" and given.dust_map):
             continue
         found |= {one.name: replace(one, role="free") for one in _freed(given, part)}
-    held = [
-        _potential(sizes.potential_fraction),
-        _dust(sizes.dust_fraction),
-        _of_galaxy(given, "sun.v_kms", sizes.solar_v_kms, "held"),
-    ]
+    held = [_dust(sizes.dust_fraction), _of_galaxy(given, "sun.v_kms", sizes.solar_v_kms, "held")]
+    # A prior on a disc's confinement already holds the potential's uncertainty.
+    if not any(name.endswith(".confinement") for name in priors):
+        held.insert(0, _potential(sizes.potential_fraction))
     if "solar-motion" not in settings.free:
         held.append(_solar_speed(sizes.solar_speed_fraction))
     if parallaxes:
         held.append(_zero_point(given, sizes.zero_point_mas))
-    if any(name.endswith(".confinement") for name in priors):
-        held.pop(0)  # those priors already hold the potential's uncertainty
     return [*found.values(), *(one for one in held if one.width > 0 and one.name not in found)]
 
 

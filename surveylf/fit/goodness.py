@@ -2,8 +2,8 @@
 
 from surveylf.binning.counts import Counts
 from surveylf.core.arrays import Array
-from surveylf.kernel.kernel import Marginals
 from surveylf.kernel.layout import CellLayout
+from surveylf.kernel.marginals import Marginals
 from surveylf.results.residuals import Residuals
 
 _COARSE_PIXELS = 48

@@ -36,8 +36,7 @@ def fit_grey_factors(observed: Array, expected: Array, dimming: Array, loose: bo
     mags = observed.shape[1]
     summed, later = np.tri(mags), np.minimum(np.arange(mags), 1)
     scale = np.take(_SCATTER, later) + dimming[:, None] * np.take(_SCATTER_PER_DIMMING, later)
-    # Holes lower the fitted LF, which must not make all other sky seem too rich.
-    usual = np.median((observed.sum(axis=1) + 1) / (expected.sum(axis=1) + 1))
+    usual = _usual_ratio(observed.sum(axis=1), expected.sum(axis=1))
     jumps = np.zeros(observed.shape)
     for step in range(_STEPS):
         variance = (_DEGREES_OF_FREEDOM * scale**2 + jumps**2) / (_DEGREES_OF_FREEDOM + 1)
@@ -57,7 +56,7 @@ def incompleteness(
 ) -> str | None:
     """A warning if pixels lack stars that their reddening does not account for."""
     observed, expected = observed.sum(axis=1), expected.sum(axis=1)
-    expected = expected * np.median((observed + 1) / (expected + 1))
+    expected = expected * _usual_ratio(observed, expected)
     allowed = _MANY_MISSING + 2 * _SCATTER_PER_DIMMING[0] * dimming
     lacking = (observed < expected * np.exp(-allowed)) & (
         expected - observed > _SIGNIFICANT * np.sqrt(expected)
@@ -74,3 +73,8 @@ def incompleteness(
         "and was not taken for dust. It lowers the luminosity functions; mask that sky or give "
         "its depth with --completeness."
     )
+
+
+def _usual_ratio(observed: Array, expected: Array) -> float:
+    """Holes lower the fitted LF, which must not make all other sky seem too rich."""
+    return float(np.median((observed + 1) / (expected + 1)))

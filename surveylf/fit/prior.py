@@ -45,6 +45,8 @@ _BELOW_SUBGIANTS_MAG, _VALLEY_CURVATURE, _SLIGHT_VALLEY, _DEEP_VALLEY = 1.0, 0.2
 # The scatter expected in the slope of an old group's log LF over one mag of dwarfs. Its rows
 # stay within a few nodes of colour, which keeps the matrices banded.
 _FAINT_END_SLOPE, _LONGEST_CREST_STEP, _NEGLIGIBLE = 0.35, 3, 0.02
+# How much brighter a metal-poor dwarf is than a metal-rich one of the same mass.
+_BRIGHTER_IF_OLD_MAG = 1.0
 
 # The expected differences in the log odds of neighbouring components, along the ladder.
 _LADDER_DIFFERENCES = {2: 10.0, 3: 5.0}
@@ -169,7 +171,7 @@ class Prior:
         """The slope of the log LF of dwarfs, as it changes with the crest of the guide's sequence.
 
         A rare group has few faint stars, and curvature alone would carry its last slope on. The
-        slope is expected near that of the coldest group's own fit.
+        slope is expected near that of the coldest group's own fit, at the same mass.
         """
         axis, log_lf, crest = self._basis.abs_mag, logsumexp(guide, axis=0), guide.argmax(axis=0)
         shares = np.exp(guide - log_lf) * (np.abs(np.arange(len(guide))[:, None] - crest) <= 1)
@@ -180,7 +182,9 @@ class Prior:
         slopes = differences([axis.size], [1]) * weight[:, None]
         rows = sparse.csr_array(slopes @ on_crest)
         rows.eliminate_zeros()
-        expected = logsumexp(coldest, axis=0)
+        expected = np.interp(
+            axis.nodes + _BRIGHTER_IF_OLD_MAG, axis.nodes, logsumexp(coldest, axis=0)
+        )
         return _Term(rows, rows @ guide.ravel() + slopes @ (expected - log_lf))
 
     def _fainter_than(self, abs_mag: Array, below_sun_mag: float) -> Array:

@@ -126,9 +126,9 @@ def _slopes(
                 kernel = part.varied(**{str(key): new[key] for key in one.changes})
                 # Differencing λ rather than log λ leaves a one-sided difference without bias.
                 slopes[index] += (kernel.expected(phi[..., classes]) - before) / step
-                in_all[:, index] += (
-                    kernel.stars_by_fold(phi[..., classes]) - before_by_fold
-                ) / step
+                if one.changes != ("motions",):
+                    after_by_fold = kernel.stars_by_fold(phi[..., classes])
+                    in_all[:, index] += (after_by_fold - before_by_fold) / step
             advance(1)
     return slopes, in_all
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from surveylf.core.arrays import Array
-from surveylf.kernel.kernel import Marginals
 from surveylf.kernel.layout import CellLayout
+from surveylf.kernel.marginals import Marginals
 from surveylf.kernel.parallaxes import parallax_chances
 
 _BRIGHTEST_MAG = 14.0

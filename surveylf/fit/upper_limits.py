@@ -10,7 +10,8 @@ from functools import cache
 import numpy as np
 
 from surveylf.core.arrays import Array
-from surveylf.kernel.kernel import Kernel, Marginals
+from surveylf.kernel.kernel import Kernel
+from surveylf.kernel.marginals import Marginals
 
 # Three standard deviations, and the mean that gives no star as rarely, since many sets are tried.
 _SIGMAS, _UNSEEN_STARS = 3.0, 6.0

@@ -10,8 +10,12 @@ from surveylf.galaxy.potentials import PotentialSetting, SheetPotential
 
 Group = Literal["thin disc", "thick disc", "halo"]
 
+HOTTEST_THIN = "thin_disc.hottest_sigma_z_kms"
+"""Names the σ_z of the thin disc's hottest component, with which all but the coldest move."""
+
 _THICK_DISC_FROM_KMS = 30.0
 _HALO_FROM_KMS = 70.0
+_LEAST_STRETCH = 0.01
 
 
 class Sun(Section):
@@ -261,6 +265,8 @@ def number_at(galaxy: Galaxy, name: str) -> float:
 
 def holder_of(galaxy: Galaxy, name: str) -> tuple[Section, str]:
     """The table that holds a named number, and its key there."""
+    if name == HOTTEST_THIN and len(thin := _thin_components(galaxy)) > 1:
+        return thin[-1], "sigma_z_kms"
     part, _, key = name.rpartition(".")
     if part.startswith("components."):
         return {one.name: one for one in galaxy.components}[part.partition(".")[2]], key
@@ -268,9 +274,32 @@ def holder_of(galaxy: Galaxy, name: str) -> tuple[Section, str]:
 
 
 def with_number(galaxy: Galaxy, name: str, value: float) -> Galaxy:
+    if name == HOTTEST_THIN:
+        return _stretched(galaxy, value)
     old, key = holder_of(galaxy, name)
     new = old.model_copy(update={key: float(value)})
     if isinstance(old, Component):
         components = tuple(new if one is old else one for one in galaxy.components)
         return galaxy.model_copy(update={"components": components})
     return galaxy.model_copy(update={name.partition(".")[0]: new})
+
+
+def _thin_components(galaxy: Galaxy) -> list[Component]:
+    return [one for one in galaxy.components if one.group == "thin disc"]
+
+
+def _stretched(galaxy: Galaxy, hottest_kms: float) -> Galaxy:
+    """The thin disc's steps in log σ_z grow alike, so its components keep their order."""
+    thin = _thin_components(galaxy)
+    coldest = thin[0].sigma_z_kms
+    power = math.log(hottest_kms / coldest) / math.log(thin[-1].sigma_z_kms / coldest)
+    moved = [
+        one.model_copy(
+            update={
+                "sigma_z_kms": coldest * (one.sigma_z_kms / coldest) ** max(power, _LEAST_STRETCH),
+                "population": "thin disc",
+            }
+        )
+        for one in thin
+    ]
+    return galaxy.model_copy(update={"components": (*moved, *galaxy.components[len(thin) :])})

@@ -1,6 +1,7 @@
 """What is believed of a Galaxy's numbers before a fit. Fits and mocks share it."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,10 +40,14 @@ def range_of(galaxy: Galaxy, name: str) -> Range:
     )
 
 
-def draw_from_priors(galaxy: Galaxy, rng: np.random.Generator) -> Galaxy:
-    """A Galaxy that the priors allow, with no priors of its own."""
+def draw_from_priors(
+    galaxy: Galaxy, rng: np.random.Generator, held: Collection[str] = ()
+) -> Galaxy:
+    """A Galaxy that the priors allow, with no priors of its own. `held` numbers stay."""
     drawn = galaxy.model_copy(update={"priors": None})
     for name, width in (galaxy.priors or {}).items():
+        if name in held:
+            continue
         value = range_of(galaxy, name).moved(number_at(galaxy, name), width, rng.standard_normal())
         drawn = with_number(drawn, name, value)
     return drawn

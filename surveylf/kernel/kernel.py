@@ -3,19 +3,22 @@
 import math
 from collections.abc import Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from surveylf.core.arrays import Array
 from surveylf.core.geometry import distance_pc
+from surveylf.core.last_answer import LastAnswer
 from surveylf.core.threads import map_threads, thread_count
 from surveylf.dust.model import Dust
 from surveylf.galaxy.distribution import DistributionFunction
 from surveylf.kernel import loops
 from surveylf.kernel.basis import Basis, shell_volumes
+from surveylf.kernel.lanes import LANES, aligned_zeros
 from surveylf.kernel.layout import CellLayout
-from surveylf.kernel.loops import LANES, aligned_zeros
+from surveylf.kernel.marginals import Marginals, sum_all_cells
 from surveylf.kernel.parallaxes import parallax_chances
 from surveylf.kernel.photometry import photometric_filters
 from surveylf.kernel.proper_motions import ProperMotions
@@ -23,17 +26,6 @@ from surveylf.kernel.volumes import densities_along, pixel_volumes, spread_dust
 
 _MANY_EXTINCTIONS = 20
 _STARS_LEFT_OUT = 3.0
-
-
-@dataclass(frozen=True)
-class Marginals:
-    """Counts in all cells, empty ones too, summed over the axes that a name leaves out."""
-
-    pixel_mag_colour: Array
-    pixel_pm: Array  # (pixel, μ_l, μ_b)
-    pm_mag_colour: Array  # (μ_l, μ_b, magnitude, colour)
-    pm_distance: Array | None = None  # (μ_l × μ_b, shell, component): the volume, without Φ
-    mag_parallax: Array | None = None
 
 
 class Kernel:
@@ -78,7 +70,10 @@ class Kernel:
             new._take_densities(densities)
         if motions is not None:
             new._take_motions(motions)
-        new._assemble()
+        if dust is None and densities is None and zero_point_mas is None:
+            new._cells = self._cells._replace(chances=new._chances)
+        else:
+            new._assemble()
         return new
 
     def part(self, classes: slice, phi: Array) -> "Kernel":
@@ -163,10 +158,14 @@ class Kernel:
         )
         threads, bins = thread_count(), layout.completeness.shape[1]
         self._bin_shares = [np.arange(first, bins, threads) for first in range(threads)]
-        self._group_shares = np.array_split(np.arange(len(layout.group_pixel)), threads)
         self._seen_shape = (bins, *volumes.shape[1:])
-        self.volume = self._observe_transposed(self._exposed(slice(None)))
+        self._last_seen: LastAnswer[Array] = LastAnswer()
+        vars(self).pop("volume", None)
+
+    @cached_property
+    def volume(self) -> Array:
         """The expected count in all cells for a unit of each coefficient."""
+        return self._observe_transposed(self._exposed(slice(None)))
 
     def expected(self, phi: Array) -> Array:
         """λ in the non-empty cells."""
@@ -223,7 +222,7 @@ class Kernel:
         `shares[part, pixel, shell]` is the share of the extinction that each part causes.
         """
         extinctions = self._spread.extinctions.astype(np.float32)
-        seen = self._observe(phi, np.tile([0, self._width], (len(extinctions), 1)))
+        seen = self._observe_everywhere(phi)
         slope = np.gradient(seen, extinctions, axis=1) * extinctions[:, None]
         return (self._weighted(slope, share[..., None]) for share in shares)
 
@@ -247,7 +246,7 @@ class Kernel:
         The completeness is the mean of all pixels.
         """
         nodes, shells = self._spread.extinctions, len(self.moduli)
-        seen = self._observe(phi, np.tile([0, self._width], (len(nodes), 1)))
+        seen = self._observe_everywhere(phi)
         seen = np.tensordot(self.layout.completeness.mean(axis=0).astype(np.float32), seen, 1)
         seen = seen[:, : shells * self.basis.components].reshape(len(nodes), shells, -1)
         volumes = shell_volumes(self.moduli, self.basis.abs_mag.step)
@@ -271,53 +270,15 @@ class Kernel:
         return first, rows.reshape(len(cells), -1, mags, components)
 
     def marginals(self, phi: Array) -> Marginals:
-        layout, seen = self.layout, self._observe(phi)
-        pixels, pm_bins, _, mags, colours = layout.counts.grid.shape
-        l_bins, b_bins = np.divmod(np.arange(pm_bins**2), pm_bins)
-        pixel_mag_colour = np.zeros((pixels, mags, colours))
-        pixel_pm = np.zeros((pixels, pm_bins**2))
-
-        def add_pixels(slots: Array) -> tuple[Array, Array]:
-            pm_distance = np.zeros((pm_bins**2, seen.shape[-1]))
-            pm_mag_colour = np.zeros((pm_bins**2, mags, colours))
-            chances = np.zeros((pm_bins**2, seen.shape[-1]), dtype=np.float32)
-            for slot in slots:
-                pixel, stars = layout.sightlines.pixels[slot], np.zeros_like(seen[:, 0])
-                for e, (start, stop) in enumerate(self._cells.spans[slot]):
-                    part = slice(start, stop)
-                    stars[:, part] += seen[:, e, part] * self._cells.volumes[slot, e, part]
-                stars *= layout.completeness[slot, :, None]
-                stars = stars.reshape(mags, colours, -1)
-                pixel_mag_colour[pixel] = stars.sum(axis=-1)
-                for error_class, error in enumerate(layout.pm_error[slot]):
-                    members = layout.error_class == error_class
-                    self._motions.fill(slot, error, l_bins, b_bins, chances)
-                    cube = np.tensordot(chances, stars[members], axes=(1, 2))
-                    pm_mag_colour[:, members] += cube
-                    pixel_pm[pixel] += cube.sum(axis=(1, 2))
-                pm_distance += chances * self._cells.volumes[slot].sum(axis=0)
-            return pm_mag_colour, pm_distance
-
-        slots = np.array_split(np.arange(len(layout.completeness)), thread_count())
-        pm_mag_colour, pm_distance = (
-            np.sum(parts, axis=0) for parts in zip(*map_threads(add_pixels, slots), strict=True)
-        )
-        shape = (len(self.moduli), self.basis.components)
-        return Marginals(
-            pixel_mag_colour,
-            pixel_pm.reshape(pixels, pm_bins, pm_bins),
-            pm_mag_colour.reshape(pm_bins, pm_bins, mags, colours),
-            pm_distance[:, : math.prod(shape)].reshape(-1, *shape),
-            None if layout.counts.grid.parallax_edges is None else self._mag_parallax(seen),
-        )
-
-    def _mag_parallax(self, seen: Array) -> Array:
-        _, _, _, mags, colours = self.layout.counts.grid.shape
-        stars = np.einsum("bei,bei->bi", self._exposed(slice(None)), seen).reshape(
-            mags, colours, -1
-        )
+        seen, shape = self._observe(phi), (len(self.moduli), self.basis.components)
+        found = sum_all_cells(self.layout, self._cells, self._motions, seen, shape)
+        if self.layout.counts.grid.parallax_edges is None:
+            return found
+        mags = self.layout.counts.grid.shape[3]
+        stars = np.einsum("bei,bei->bi", self._exposed(slice(None)), seen)
+        stars = stars.reshape(mags, -1, self._width).sum(axis=1, dtype=float)
         by_parallax = self._cells.by_parallax.reshape(mags, -1, self._width)
-        return np.einsum("mi,mpi->mp", stars.sum(axis=1, dtype=float), by_parallax)
+        return replace(found, mag_parallax=np.einsum("mi,mpi->mp", stars, by_parallax))
 
     def _exposed(self, pixels: slice) -> Array:
         """Volume times completeness, summed over pixels, in the shape of `seen`."""
@@ -325,12 +286,18 @@ class Kernel:
         exposed = completeness.T.astype(np.float32) @ volumes.reshape(len(volumes), -1)
         return exposed.reshape(self._seen_shape)
 
-    def _observe(self, phi: Array, spans: Array | None = None) -> Array:
-        wanted = self._spans if spans is None else spans
+    def _observe(self, phi: Array) -> Array:
+        return self._last_seen.of(phi, lambda phi: self._observe_within(self._spans, phi))
+
+    def _observe_everywhere(self, phi: Array) -> Array:
+        """Also behind dust that no part of the sky has at that distance."""
+        return self._observe_within(np.tile([0, self._width], (len(self._spans), 1)), phi)
+
+    def _observe_within(self, spans: Array, phi: Array) -> Array:
         flat = np.ascontiguousarray(phi.reshape(len(phi), -1), dtype=np.float32)
         seen, components = aligned_zeros(self._seen_shape), self.basis.components
         map_threads(
-            lambda bins: loops.observe(self._filters, wanted, components, flat, bins, seen),
+            lambda bins: loops.observe(self._filters, spans, components, flat, bins, seen),
             self._bin_shares,
         )
         return seen
@@ -359,7 +326,7 @@ class Kernel:
             )
             return back
 
-        return expected, map_threads(share, self._group_shares)
+        return expected, map_threads(share, self.layout.group_shares)
 
 
 def kernel_bytes(layout: CellLayout, basis: Basis) -> float:

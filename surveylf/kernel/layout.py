@@ -7,6 +7,7 @@ import numpy as np
 from surveylf.binning.counts import Counts
 from surveylf.core.arrays import Array
 from surveylf.core.errors import SurveyLFError
+from surveylf.core.threads import thread_count
 from surveylf.kernel.sightlines import lay_sightlines
 
 # Magnitude bins share their proper-motion chances while their blur differs by less than this.
@@ -56,6 +57,10 @@ class CellLayout:
         self.error_class, self.pm_error = _error_classes(
             counts.pm_error()[covered], stars.reshape(-1, mags), np.diff(counts.grid.pm_edges).min()
         )
+        group_class = self.error_class[self.group_bin // colours]
+        shares = np.split(np.arange(len(keys)), np.searchsorted(starts, _even_cuts(len(self.n))))
+        self.group_shares = [own[np.argsort(group_class[own], kind="stable")] for own in shares]
+        """The groups of each thread. One error class at a time, what they read fits in a cache."""
         block = slot * self.pm_error.shape[1] + self.error_class[counts.mag]
         row_key = (block * pm_bins + counts.pm_l) * pm_bins + counts.pm_b
         rows, self.row = np.unique(row_key[self.order], return_inverse=True)
@@ -67,6 +72,10 @@ class CellLayout:
                 self.order
             ]
         self.block_starts = np.searchsorted(rows // pm_bins**2, np.arange(self.pm_error.size + 1))
+
+
+def _even_cuts(cells: int) -> Array:
+    return np.arange(1, thread_count()) * cells // thread_count()
 
 
 def _folds(pixels: int, bins: int) -> list[tuple[slice, Array]]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from surveylf.core.arrays import Array
-from surveylf.core.compiled import compiled
+from surveylf.core.compiled import compiled, compiled_in_place
 from surveylf.core.constants import KMS_PER_PC_MASYR
 from surveylf.core.geometry import angles_deg, tangent_vectors
 from surveylf.core.threads import map_threads
@@ -157,7 +157,7 @@ def _between(low: float, high: float, low_tail: float, high_tail: float) -> floa
     return 1.0 - low_tail - high_tail if low * high <= 0.0 else abs(low_tail - high_tail)
 
 
-@compiled
+@compiled_in_place
 def _condition_on_l(moments: Array, noise: float, low: float, high: float, out: Array) -> None:
     """The weight of a μ_l bin, and the mean and inverse width of μ_b among its stars."""
     weight, mean_l, mean_b = moments[0], moments[1], moments[2]
@@ -191,14 +191,14 @@ def _signed_tail(z: np.float32) -> np.float32:
     return -tail if z > 0 else tail
 
 
-@compiled
+@compiled_in_place
 def _tails_at(given_l: Array, edge: np.float32) -> None:
     centre, sharpness, tails = given_l[1], given_l[2], given_l[3]
     for i in range(len(tails)):
         tails[i] = _signed_tail((edge - centre[i]) * sharpness[i])
 
 
-@compiled
+@compiled_in_place
 def _add_b_bin(given_l: Array, high: np.float32, chances: Array) -> None:
     """From the tails at a bin's lower edge, which are then replaced by those at its upper one."""
     share, centre, sharpness, tails = given_l[0], given_l[1], given_l[2], given_l[3]

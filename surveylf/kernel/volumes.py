@@ -14,7 +14,7 @@ from surveylf.core.geometry import angles_deg
 from surveylf.core.threads import map_threads
 from surveylf.dust.model import Dust
 from surveylf.galaxy.distribution import DistributionFunction
-from surveylf.kernel.loops import LANES, aligned_zeros
+from surveylf.kernel.lanes import LANES, aligned_zeros
 from surveylf.kernel.sightlines import Sightlines, sample_sky
 
 # Extinction nodes start this far apart, a fraction of a colour node, and spread as A_V grows.

@@ -14,7 +14,7 @@ from scipy.special import expit
 from surveylf.core.arrays import Array
 from surveylf.core.photometry import Photometry
 from surveylf.dust.colours import bp_minus_rp, g_minus_v
-from surveylf.galaxy.parameters import Component
+from surveylf.galaxy.parameters import Component, Galaxy
 from surveylf.simulate.population import ABS_MAG, Branch, Population
 
 # Ridges as (M_V, B−V).
@@ -44,6 +44,15 @@ _MATURITY = (0.15, 0.5, 0.9, 1.0, 1.0, 1.0, 1.0, 1.0)
 
 _FEATURE_RANGE_MAG = (-1.0, 8.0)
 _FEATURES = 4
+
+
+def population_of(
+    galaxy: Galaxy, photometry: Photometry, rng: np.random.Generator, bumps: bool
+) -> Population:
+    if galaxy.is_whole:
+        return galaxy_population(galaxy.components, photometry, rng, bumps)
+    sigmas = [component.sigma_z_kms for component in galaxy.components]
+    return disc_population(sigmas, photometry, rng if bumps else None)
 
 
 def disc_population(

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.ndimage import gaussian_filter
 
 from surveylf.core.arrays import Array
+from surveylf.core.last_answer import LastAnswer
 from surveylf.core.threads import map_threads, one_blas_thread
 from surveylf.solvers.penalty import Penalty
 from surveylf.solvers.surface import Surface
@@ -76,6 +77,9 @@ class Likelihood:
 
     def evaluate(self, phi: Array) -> tuple[float, Array, Array]:
         """Minus the log likelihood up to a constant, its gradient by Φ, and λ + background."""
+        return self._last_evaluation.of(phi, self._evaluate)
+
+    def _evaluate(self, phi: Array) -> tuple[float, Array, Array]:
         expected, pull = self.model.expected_and_pull(phi, self.n, self.background)
         volume = self.model.volume
         value = np.sum(volume * phi) - np.sum(self.n * np.log(expected))
@@ -91,14 +95,17 @@ class Likelihood:
     def information(self, surface: Surface, phi: Array, expected: Array) -> TiledMatrix:
         """Σ n (∂log λ)(∂log λ)ᵀ over the sampled cells, by the surface's parameters."""
         # One fit often ends where the next, under another penalty, begins.
-        if not (self._last and np.array_equal(self._last[0], phi)):
-            self._last.clear()
-            self._last.extend([phi, self._information(surface, phi, expected)])
-        return self._last[1].copy()
+        return self._last_information.of(
+            phi, lambda phi: self._information(surface, phi, expected)
+        ).copy()
 
     @cached_property
-    def _last(self) -> list[Any]:
-        return []
+    def _last_evaluation(self) -> LastAnswer[tuple[float, Array, Array]]:
+        return LastAnswer()
+
+    @cached_property
+    def _last_information(self) -> LastAnswer[TiledMatrix]:
+        return LastAnswer()
 
     def _information(self, surface: Surface, phi: Array, expected: Array) -> TiledMatrix:
         matrix, lock = TiledMatrix(surface.tiles), Lock()

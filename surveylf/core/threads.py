@@ -17,6 +17,8 @@ Outcome = TypeVar("Outcome")
 _MOST_THREADS = 8
 
 _worker = threading.local()
+# A fit hands out thousands of short jobs, so threads are kept. A forked process lacks its parent's.
+_idle_pools: dict[tuple[int, int], list[ThreadPoolExecutor]] = {}
 
 
 def thread_count() -> int:
@@ -30,14 +32,24 @@ def thread_count() -> int:
 
 def map_threads(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
     """`work` applied to every item, in order, on all usable cores."""
-    ended = threading.Event()
-    with ThreadPoolExecutor(
-        thread_count(), initializer=setattr, initargs=(_worker, "ended", ended)
-    ) as pool:
-        try:
-            return list(pool.map(work, items))
-        finally:
-            ended.set()
+    ended, idle = threading.Event(), _idle_pools.setdefault((os.getpid(), thread_count()), [])
+
+    def watched(item: Item) -> Outcome:
+        _worker.ended = ended
+        return work(item)
+
+    try:
+        pool = idle.pop()
+    except IndexError:
+        pool = ThreadPoolExecutor(thread_count())
+    try:
+        outcomes = list(pool.map(watched, items))
+    except BaseException:
+        ended.set()
+        pool.shutdown(cancel_futures=True)
+        raise
+    idle.append(pool)
+    return outcomes
 
 
 def stop_if_abandoned() -> None:

@@ -70,10 +70,8 @@ class WholeDisc:
         mean, sigmas = self.moments(radius, z)
         rotation, variances = mean[:, None], np.ones((1, 3))
         if own.sigma_z_kms >= _SKEWED_FROM_KMS:
-            # The slower half is wider in v_φ and, coming from the inner disc, hotter in v_R.
-            slow = np.array([1.0, -1.0])
-            rotation = rotation - 0.5 * slow * sigmas[:, 1:2]
-            variances = (1 + self.skew * np.outer(slow, [0.5, 1.0, 0.25])) * [1.0, 0.75, 1.0]
+            offsets, variances = _skewed_halves(self.skew)
+            rotation = rotation + offsets * sigmas[:, 1:2]
         tilt = self.shape.tilt * np.arctan2(z, radius)
         return _seen_from_the_sun(
             self._galaxy,
@@ -142,6 +140,18 @@ class Halo:
         square = radius_pc**2 + (z_pc / shape.flattening) ** 2 + shape.core_pc**2
         beyond = np.log1p((square / shape.break_pc**2) ** 2)
         return -shape.slope / 2 * np.log(square) - shape.steepening / 4 * beyond
+
+
+def _skewed_halves(skew: float) -> tuple[Array, Array]:
+    """The means of two equal Gaussians in v_φ, in units of its σ, and factors on their variances.
+
+    Together they come close to a gamma distribution, and so to one Gaussian if there is no skew.
+    The slower half is wider and, coming from the inner disc, hotter in v_R.
+    """
+    slow, gap = np.array([1.0, -1.0]), 0.5 + 0.8 * math.hypot(skew, 0.1)
+    within = 1 - gap**2 / 4
+    contrast = skew / gap * np.array([0.55, 0.75 / (within * (1 + 0.57 * skew**2)), 0.0])
+    return -0.5 * gap * slow, (1 + np.outer(slow, contrast)) * [1.0, within, 1.0]
 
 
 def _cylindrical(galaxy: Galaxy, position_pc: Array) -> tuple[Array, Array]:

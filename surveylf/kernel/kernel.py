@@ -185,9 +185,9 @@ class Kernel:
     def by_fold(self, phi: Array, n: Array, background: Array) -> tuple[Array, Array]:
         """For each of the layout's folds, the log likelihood and minus its gradient by Φ."""
         layout, seen, expected = self.layout, self._observe(phi), np.empty(len(n))
-        scratch = aligned_zeros((2, seen.shape[-1]))
-        totals, gradients = [], []
-        for pixels, bins in layout.folds:
+
+        def of_fold(fold: tuple[slice, Array]) -> tuple[float, Array]:
+            (pixels, bins), scratch = fold, aligned_zeros((2, seen.shape[-1]))
             groups = np.arange(*np.searchsorted(layout.group_pixel, [pixels.start, pixels.stop]))
             groups = groups[bins[layout.group_bin[groups]]]
             back, exposed = aligned_zeros(self._seen_shape), self._exposed(pixels)
@@ -197,8 +197,10 @@ class Kernel:
             )
             cells = np.isin(layout.group, groups, kind="table")
             in_all = np.einsum("bei,bei->b", exposed, seen).sum(dtype=float)
-            totals.append(n[cells] @ np.log(expected[cells]) - in_all)
-            gradients.append(self._observe_transposed(exposed - back))
+            total = n[cells] @ np.log(expected[cells]) - in_all
+            return total, self._transposed_in(np.arange(len(bins)), exposed - back).astype(float)
+
+        totals, gradients = zip(*map_threads(of_fold, layout.folds), strict=True)
         return np.array(totals), np.array(gradients)
 
     def stars_by_distance(self, phi: Array) -> Array:
@@ -303,15 +305,14 @@ class Kernel:
         return seen
 
     def _observe_transposed(self, seen: Array) -> Array:
+        parts = map_threads(lambda bins: self._transposed_in(bins, seen), self._bin_shares)
+        return np.sum(parts, axis=0, dtype=float)
+
+    def _transposed_in(self, bins: Array, seen: Array) -> Array:
         colours, mags, components = self.basis.shape
-
-        def share(bins: Array) -> Array:
-            phi = np.zeros((colours, mags * components), dtype=np.float32)
-            loops.observe_transposed(self._filters, self._spans, components, seen, bins, phi)
-            return phi
-
-        total = np.sum(map_threads(share, self._bin_shares), axis=0, dtype=float)
-        return total.reshape(self.basis.shape)
+        phi = np.zeros((colours, mags * components), dtype=np.float32)
+        loops.observe_transposed(self._filters, self._spans, components, seen, bins, phi)
+        return phi.reshape(self.basis.shape)
 
     def _sweep(
         self, cells: loops.Cells, seen: Array, weights: Array, background: Array, transpose: bool

@@ -6,6 +6,8 @@ The parameters are dealt into tiles, in an order in which each is tied only to a
 from collections.abc import Sequence
 from copy import copy
 from itertools import pairwise
+from threading import Event
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +15,10 @@ from scipy.linalg import lapack
 
 from surveylf.core.arrays import Array
 from surveylf.core.compiled import compiled
+from surveylf.core.threads import map_threads, one_blas_thread
+
+# Products of smaller tiles run far below the speed of the processor.
+_LEAST_TILE = 100
 
 
 class TiledMatrix:
@@ -20,7 +26,7 @@ class TiledMatrix:
 
     def __init__(self, tiles: Sequence[Array]) -> None:
         self.order = np.concatenate(tiles)
-        self.starts = np.cumsum([0, *map(len, tiles)])
+        self.starts = _joined(np.cumsum([0, *map(len, tiles)]))
         self._place = np.argsort(self.order)
         self._tiles: dict[tuple[int, int], Array] = {}
 
@@ -62,13 +68,24 @@ class TiledMatrix:
 
     def panel(self, i: int) -> tuple[int, Array]:
         """A row of tiles up to the diagonal, and the first tile in it."""
-        first = min([i, *(j for row, j in self._tiles if row == i)])
+        first = next(j for j in range(i + 1) if j == i or (i, j) in self._tiles)
         return first, np.hstack([self._tile(i, j) for j in range(first, i + 1)])
 
     def _tile(self, i: int, j: int) -> Array:
         if (i, j) not in self._tiles:
             self._tiles[i, j] = np.zeros(np.diff(self.starts)[[i, j]])
         return self._tiles[i, j]
+
+
+class _Row(NamedTuple):
+    """A row of tiles of the factor L."""
+
+    before: slice
+    own: slice
+    left: Array
+    """L in the columns `before` the diagonal."""
+    inverse: Array
+    """L⁻¹ on the diagonal."""
 
 
 class TiledCholesky:
@@ -79,10 +96,12 @@ class TiledCholesky:
         added = np.broadcast_to(damping, self._order.shape)[self._order]
         ridge = 1e-9
         # Rounding can leave the matrix just short of positive.
-        while not self._factorise(matrix, added, ridge):
+        while (rows := _factorise(matrix, added, ridge)) is None:
             if ridge > 1.0:
                 raise FloatingPointError("The curvature is not positive definite.")
             ridge *= 100.0
+        # Solving is bound by memory. Unlike the curvature, its factor can spare the digits.
+        self._rows = [row._replace(left=row.left.astype(np.float32)) for row in rows]
 
     def solve(self, vector: Array) -> Array:
         return self.colour(self.whiten(vector))
@@ -92,43 +111,65 @@ class TiledCholesky:
     def whiten(self, columns: Array) -> Array:
         values = columns[self._order].astype(float)
         for before, own, left, inverse in self._rows:
-            values[own] = inverse @ (values[own] - left @ values[before])
+            values[own] = inverse @ (values[own] - left @ values[before].astype(np.float32))
         return values
 
     def colour(self, noise: Array) -> Array:
         values = np.array(noise, dtype=float)
         for before, own, left, inverse in reversed(self._rows):
             values[own] = inverse.T @ values[own]
-            values[before] -= left.T @ values[own]
+            values[before] -= left.T @ values[own].astype(np.float32)
         values[self._order] = values.copy()
         return values
 
     @property
     def log_determinant(self) -> float:
-        return -2.0 * sum(float(np.log(row[3].diagonal()).sum()) for row in self._rows)
+        return -2.0 * sum(float(np.log(row.inverse.diagonal()).sum()) for row in self._rows)
 
-    def _factorise(self, matrix: TiledMatrix, added: Array, ridge: float) -> bool:
-        # For each row of tiles: the columns left of the diagonal, its own, L there, and L⁻¹ on it.
-        self._rows: list[tuple[slice, slice, Array, Array]] = []
-        for i, (start, stop) in enumerate(pairwise(self._starts)):
-            first, panel = matrix.panel(i)
-            offset = self._starts[first]
-            for before, own, left, inverse in self._rows[first:]:
-                common = max(before.start, offset)
-                tile = panel[:, own.start - offset : own.stop - offset]
-                tile -= (
-                    panel[:, common - offset : own.start - offset]
-                    @ left[:, common - before.start :].T
-                )
-                tile[:] = tile @ inverse.T
-            left, corner = panel[:, : start - offset], panel[:, start - offset :]
-            np.fill_diagonal(corner, corner.diagonal() * (1 + ridge) + ridge + added[start:stop])
-            lower, failed = lapack.dpotrf(corner - left @ left.T, lower=True)
-            if failed:
-                return False
+
+def _joined(starts: Array) -> Array:
+    kept = [0]
+    for start in starts[1:-1]:
+        if start - kept[-1] >= _LEAST_TILE:
+            kept.append(start)
+    return np.array([*kept, starts[-1]])
+
+
+def _factorise(matrix: TiledMatrix, added: Array, ridge: float) -> list[_Row] | None:
+    """Threads take the rows in order, and each waits only for the rows that it needs."""
+    rows: dict[int, _Row] = {}
+    is_over = [Event() for _ in matrix.starts[1:]]
+
+    def eliminate(i: int) -> None:
+        first, panel = matrix.panel(i)
+        offset, start, stop = matrix.starts[[first, i, i + 1]]
+        for j in range(first, i):
+            is_over[j].wait()
+            if j not in rows:
+                return
+            before, own, left, inverse = rows[j]
+            common = max(before.start, offset)
+            tile = panel[:, own.start - offset : own.stop - offset]
+            tile -= (
+                panel[:, common - offset : own.start - offset] @ left[:, common - before.start :].T
+            )
+            tile[:] = tile @ inverse.T
+        left, corner = panel[:, : start - offset], panel[:, start - offset :]
+        np.fill_diagonal(corner, corner.diagonal() * (1 + ridge) + ridge + added[start:stop])
+        lower, failed = lapack.dpotrf(corner - left @ left.T, lower=True)
+        if not failed:
             inverse = lapack.dtrtri(lower, lower=True)[0]
-            self._rows.append((slice(offset, start), slice(start, stop), left.copy(), inverse))
-        return True
+            rows[i] = _Row(slice(offset, start), slice(start, stop), left, inverse)
+
+    def take(i: int) -> None:
+        try:
+            eliminate(i)
+        finally:
+            is_over[i].set()
+
+    with one_blas_thread():
+        map_threads(take, range(len(is_over)))
+    return [rows[i] for i in range(len(rows))] if len(rows) == len(is_over) else None
 
 
 @compiled

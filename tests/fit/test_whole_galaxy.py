@@ -8,7 +8,7 @@ import surveylf
 from scripts import validate_galaxy
 from scripts.measures import Comparison, honesty, true_lf
 from surveylf.galaxy.loading import candidate_galaxies
-from surveylf.galaxy.parameters import number_at
+from surveylf.galaxy.parameters import HOTTEST_THIN, number_at, with_number
 
 FITTED = {
     "components.thick.sigma_major_kms": 8.0,
@@ -114,6 +114,20 @@ def test_the_depth_decides_which_galaxies_are_tried():
     assert names(5.7) == names(14, "epicyclic") == ["solar-neighbourhood", "local-disc"]
     assert names(14) == names(3, "axisymmetric") == ["milky-way"]
     assert len(names(7)) == 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hottest", [18.0, 29.0])
+def test_the_thin_discs_dispersions_are_found_and_set_no_distance_scale(hottest):
+    whole = surveylf.load_galaxy("milky-way")
+    components = tuple(whole.components[k] for k in (1, 3, 4, 5))
+    given = whole.model_copy(update={"components": components, "priors": {HOTTEST_THIN: 4.0}})
+    true = with_number(given, HOTTEST_THIN, hottest).model_copy(update={"priors": None})
+    limits = {"mag_range": (8, 17), "min_latitude": 30, "dust": "none"}
+    mock = surveylf.simulate_disc(seed=0, stars=150_000, like="gaia", galaxy=true, **limits)
+    result = surveylf.run(mock.stars, galaxy=given, **limits, **COARSE)
+    assert number_at(result.galaxy, HOTTEST_THIN) == pytest.approx(hottest, rel=0.06)
+    assert comparison(result, mock, "total").accuracy(4, 10)[0] < 0.07
 
 
 @pytest.mark.slow

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import surveylf
 from surveylf.galaxy.models import distribution_functions
-from surveylf.galaxy.parameters import number_at
+from surveylf.galaxy.parameters import HOTTEST_THIN, number_at, with_number
 from surveylf.galaxy.priors import draw_from_priors
 from surveylf.simulate.motions import component_samplers
 
@@ -84,6 +85,28 @@ def test_stars_drawn_by_the_mocks_own_code_have_its_moments(index, place):
     sigma = np.sqrt(covariance.diagonal())
     assert (velocity.mean(axis=0) - mean) / sigma == pytest.approx(0, abs=0.02)
     assert (np.cov(velocity.T) - covariance) / np.outer(sigma, sigma) == pytest.approx(0, abs=0.03)
+
+
+@pytest.mark.parametrize("skew", [-0.3, 0.0, 0.4, 0.9])
+def test_a_discs_rotation_is_close_to_a_gamma_distribution(skew):
+    galaxy = with_number(GALAXY, "thick_disc.skew", skew)
+    mixture = distribution_functions(galaxy, "axisymmetric")[5].velocities(PLACES[:1])
+    ((mean,), (covariance,)), steps = moments(mixture), np.linspace(-4, 4, 81)
+    speed = mean[1] + np.sqrt(covariance[1, 1]) * steps[:, None]
+    own = stats.norm.cdf(speed, mixture.mean[0, :, 1], np.sqrt(mixture.covariance[0, :, 1, 1]))
+    gamma = stats.pearson3.cdf(steps, -1.125 * skew)
+    assert own @ mixture.weight[0] == pytest.approx(gamma, abs=0.001 + 0.03 * abs(skew))
+
+
+@pytest.mark.parametrize("hottest", [12.0, 40.0])
+def test_the_hottest_thin_component_takes_the_others_along(hottest):
+    moved = with_number(GALAXY, HOTTEST_THIN, hottest)
+    old, new = (np.log([one.sigma_z_kms for one in each.components]) for each in (GALAXY, moved))
+    assert number_at(moved, HOTTEST_THIN) == pytest.approx(hottest)
+    assert new[[0, 5, 6]] == pytest.approx(old[[0, 5, 6]])
+    assert np.ptp(np.diff(new[:5]) / np.diff(old[:5])) < 1e-9
+    stored = surveylf.load_galaxy(moved.model_dump(exclude_none=True))
+    assert [one.group for one in stored.components] == [one.group for one in GALAXY.components]
 
 
 def test_draws_follow_the_priors():

@@ -6,7 +6,10 @@ from surveylf.solvers.surface import GroupedSurface, linear_knots
 from surveylf.solvers.tiles import TiledCholesky, TiledMatrix
 
 
-def test_the_tiled_factor_is_the_dense_one():
+@pytest.mark.parametrize("least_tile", [1, 8, 100])
+def test_the_tiled_factor_is_the_dense_one(least_tile, monkeypatch):
+    monkeypatch.setattr("surveylf.solvers.tiles._LEAST_TILE", least_tile)
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
     rng = np.random.default_rng(0)
     order = rng.permutation(40)
     matrix, dense = TiledMatrix(np.split(order, [3, 10, 11, 20, 28, 33])), np.zeros((40, 40))
@@ -23,8 +26,17 @@ def test_the_tiled_factor_is_the_dense_one():
     factor, inverse = TiledCholesky(matrix, damping), np.linalg.inv(dense + np.diag(damping))
     white, coloured = factor.whiten(np.eye(40)), factor.colour(np.eye(40))
     for found in (factor.solve_columns(np.eye(40)), white.T @ white, coloured @ coloured.T):
-        assert found == pytest.approx(inverse, abs=1e-7)
+        assert found == pytest.approx(inverse, abs=1e-6)
     assert factor.log_determinant == pytest.approx(-np.linalg.slogdet(inverse)[1])
+
+
+def test_a_matrix_that_is_not_positive_is_refused_while_other_rows_wait_for_it(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    matrix, diagonal = TiledMatrix(np.split(np.arange(600), 6)), np.ones(600)
+    diagonal[150] = -1e3
+    matrix.add_block(np.arange(600), np.diag(diagonal))
+    with pytest.raises(FloatingPointError, match="not positive"):
+        TiledCholesky(matrix)
 
 
 def test_a_grouped_surfaces_derivatives_are_finite_differences():

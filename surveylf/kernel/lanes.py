@@ -6,6 +6,7 @@ if it were flat, and is not checked. Machines with narrower registers use severa
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,11 @@ class _LaneModel(models.PrimitiveModel):
 _LANE = _Lane()
 
 
+def _instruction(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiled code calls it without the first argument."""
+    return intrinsic(definition)
+
+
 def _is_flat(array: Any) -> bool:
     return bool(array.dtype == types.float32 and array.layout == "C")
 
@@ -58,7 +64,7 @@ def _shuffled(builder: Any, lane: Any, places: list[int]) -> Any:
     return builder.shuffle_vector(lane, lane, ir.VectorType(_INT, LANES)(places))
 
 
-@intrinsic
+@_instruction
 def load(typing: Any, array: Any, index: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args), align=4)
@@ -66,7 +72,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     return (_LANE(array, types.intp), code) if _is_flat(array) else None
 
 
-@intrinsic
+@_instruction
 def store(typing: Any, array: Any, index: Any, lane: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _address(context, builder, signature, args), align=4)
@@ -74,7 +80,7 @@ def store(typing: Any, array: Any, index: Any, lane: Any) -> Any:
     return (types.void(array, types.intp, _LANE), code) if _is_flat(array) else None
 
 
-@intrinsic
+@_instruction
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start to bring a lane into the cache."""
 
@@ -87,7 +93,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     return (types.void(array, types.intp), code) if _is_flat(array) else None
 
 
-@intrinsic
+@_instruction
 def filled(typing: Any, value: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         first = builder.insert_element(_VECTOR(ir.Undefined), args[0], _INT(0))
@@ -96,7 +102,7 @@ def filled(typing: Any, value: Any) -> Any:
     return _LANE(types.float32), code
 
 
-@intrinsic
+@_instruction
 def times(typing: Any, a: Any, b: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.fmul(*args)
@@ -104,7 +110,7 @@ def times(typing: Any, a: Any, b: Any) -> Any:
     return _LANE(_LANE, _LANE), code
 
 
-@intrinsic
+@_instruction
 def plus_product(typing: Any, base: Any, a: Any, b: Any) -> Any:
     """base + a × b."""
 
@@ -114,7 +120,7 @@ def plus_product(typing: Any, base: Any, a: Any, b: Any) -> Any:
     return _LANE(_LANE, _LANE, _LANE), code
 
 
-@intrinsic
+@_instruction
 def summed(typing: Any, lane: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         sums = args[0]

@@ -24,8 +24,9 @@ _NEGLIGIBLE_INFORMATION = 1e-5
 class LinearModel(Protocol):
     """Expected counts λ in the non-empty cells, linear in the coefficients Φ[i, j, k]."""
 
-    volume: Array
-    """The expected count in all cells, empty ones too, for a unit of each coefficient."""
+    @property
+    def volume(self) -> Array:
+        """The expected count in all cells, empty ones too, for a unit of each coefficient."""
 
     def expected_and_pull(
         self, phi: Array, weights: Array, background: Array

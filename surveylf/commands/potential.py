@@ -111,7 +111,7 @@ def measure_potential(
     freed = problem.settings.model_copy(update={"free": ("potential", *problem.settings.free)})
     parameters = [
         one
-        for one in parameters_of(problem.assumptions, freed, parallaxes=False)
+        for one in parameters_of(problem.assumptions, freed, problem.layout.counts)
         if one.role != "held" and (one.role == "free" or one.source != "potential")
     ]
     with one_blas_thread():

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from surveylf.binning.counts import Counts
 from surveylf.core.arrays import Array
 from surveylf.dust.maps import DustMap
 from surveylf.dust.model import AdjustedDust, Dust
@@ -19,6 +20,7 @@ Source = Literal["potential", "solar_motion", "dust", "galaxy", "parallax"]
 
 KernelFactor = Literal["densities", "motions", "dust", "zero_point_mas"]
 
+_WIDE_SKY_SHARE, _LIKE_ONE_FIELD = 0.2, 0.25
 _FOREGROUND_PC = 80.0
 _MAP_FACTOR_WIDTH = 0.3
 # What no number of stars removes: dust so near that it reddens them all, and the model's flaws.
@@ -98,13 +100,17 @@ class Parameter:
         ) / self.width
 
 
-def parameters_of(given: Assumptions, settings: FitSettings, parallaxes: bool) -> list[Parameter]:
+def parameters_of(given: Assumptions, settings: FitSettings, counts: Counts) -> list[Parameter]:
     """Those to fit, and those that are held but uncertain."""
     galaxy, sizes = given.galaxy, settings.systematics
+    parallaxes = counts.grid.parallax_edges is not None
     priors = {name: width for name, width in (galaxy.priors or {}).items() if width > 0}
     if given.model != "axisymmetric":  # no other model reads the shapes of a whole Galaxy
         priors = {name: priors[name] for name in priors if name.partition(".")[0] not in _SHAPES}
     found = {name: _of_galaxy(given, name, width, "prior") for name, width in priors.items()}
+    if narrowness(counts) > _LIKE_ONE_FIELD and not parallaxes and "sun.u_kms" in found:
+        # It may not see the Sun's vertical motion, and then only U sets its distance scale.
+        found["sun.u_kms"] = replace(found["sun.u_kms"], role="held")
     if given.dust_map:
         found |= {one.name: one for one in _level_of_map()}
     for part in settings.free:
@@ -120,6 +126,11 @@ def parameters_of(given: Assumptions, settings: FitSettings, parallaxes: bool) -
     if parallaxes:
         held.append(_zero_point(given, sizes.zero_point_mas))
     return [*found.values(), *(one for one in held if one.width > 0 and one.name not in found)]
+
+
+def narrowness(counts: Counts) -> float:
+    """From 1 for a single field, to 0 for a footprint that is spread over much of the sky."""
+    return max(1 - float(np.mean(counts.exposure.coverage_at(4) > 0)) / _WIDE_SKY_SHARE, 0.0)
 
 
 def _freed(given: Assumptions, part: Freedom) -> list[Parameter]:

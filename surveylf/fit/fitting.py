@@ -30,8 +30,7 @@ _ROUGHLY_SETTLED, _SETTLED = 100.0, 10.0
 def finish_fit(rough: RoughFit, smoothing: float | None) -> Result:
     """Fit with the given strength of the penalty, or with the one that predicts best."""
     problem, guide, posterior = rough.problem, rough.guide, rough.posterior
-    parallaxes = problem.layout.counts.grid.parallax_edges is not None
-    parameters = parameters_of(problem.assumptions, problem.settings, parallaxes)
+    parameters = parameters_of(problem.assumptions, problem.settings, problem.layout.counts)
     fit = GalaxyFit(problem, posterior, parameters, np.zeros(len(parameters)))
 
     strength, scores = smoothing or 1.0, dict[float, float]()

@@ -13,13 +13,11 @@ from surveylf.core.errors import SurveyLFError
 from surveylf.fit.assumptions import Parameter, Source
 from surveylf.fit.problem import Problem
 from surveylf.fit.profile import Profile, profile
-from surveylf.galaxy.parameters import HOTTEST_THIN
 from surveylf.solvers.posterior import Posterior
 
 _LONGEST_MOVE_WIDTHS = 2.0
 _MOST_ROUNDS = 15
 _OLD_GROUPS_ROUNDS, _OLD_GROUPS_GAIN = 2, 100.0
-_COOL_START_WIDTHS = -1.5
 _DEGENERATE_ERROR_WIDTHS = 3.0
 
 Refit = Callable[[Problem, Array], tuple[Problem, Posterior]]
@@ -94,21 +92,8 @@ def fit_old_groups(fit: GalaxyFit, refit: Refit) -> GalaxyFit:
     ]
     if not any(one.name.startswith("thin_disc.") for one in held):
         return fit
-    fit = _with_a_cool_thin_disc(fit, refit)
     first = fit_galaxy(replace(fit, parameters=held), refit, _OLD_GROUPS_GAIN, _OLD_GROUPS_ROUNDS)
     return replace(first, parameters=fit.parameters)
-
-
-def _with_a_cool_thin_disc(fit: GalaxyFit, refit: Refit) -> GalaxyFit:
-    """A hottest component that starts too cool is drawn up by its stars. One too hot has none."""
-    names = [one.name for one in fit.parameters]
-    if HOTTEST_THIN not in names:
-        return fit
-    hottest, place = fit.parameters[names.index(HOTTEST_THIN)], fit.place.copy()
-    place[names.index(HOTTEST_THIN)] = _COOL_START_WIDTHS
-    cooler = hottest.write(fit.problem.assumptions, hottest.value(_COOL_START_WIDTHS))
-    problem, posterior = refit(fit.problem.under(cooler), fit.posterior.solution.x)
-    return replace(fit, problem=problem, posterior=posterior, place=place)
 
 
 def _overdispersion(found: Profile, prior_weight: Array) -> float:

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from surveylf.core.arrays import Array
 from surveylf.core.geometry import distance_pc
+from surveylf.fit.assumptions import narrowness
 from surveylf.fit.problem import Problem
 from surveylf.results.residuals import Residuals
 
@@ -16,6 +17,10 @@ _OF_THE_THIN_DISC = ((0.02, 0.05), (0.015, 0.03))
 _OF_AN_OLD_GROUP = ((0.05, 0.22), (0.04, 0.08))
 # Distant stars fix the thin disc's density in the mid-plane only through its assumed layers.
 _OF_THE_MID_PLANE = 0.05
+# The most luminous stars are young, and lie in a layer too thin and patchy to be counted from afar.
+_YOUNG_ABOVE_SUN_MAG, _OF_THE_YOUNG_PER_MAG = 5.0, 0.12
+# Stars that could as well belong to another group are shared out by the shapes assumed.
+_OF_A_GROUP_ALL_IN_DOUBT = 0.3
 # A local Galaxy is not fitted, and its old groups are only stand-ins for the real ones.
 _OF_A_LOCAL_GALAXY = {"thin disc": 0.0, "thick disc": 0.17, "halo": 0.4}
 _EVOLVED_ABOVE_SUN_MAG, _TURN_OFF_WIDTH_MAG = 1.4, 0.15
@@ -27,7 +32,7 @@ _OF_A_RISING_SHARE = 0.6
 _DEX_PER_EXCESS = 0.2
 _DEX_PER_EXCESS_IF_WARNED_OF = 0.8
 # One field cannot tell a gradient across the Galaxy from a change with height.
-_OF_A_SINGLE_FIELD, _WIDE_SKY_SHARE = 0.15, 0.2
+_OF_A_SINGLE_FIELD = 0.15
 _LOCAL_REACH_PC = 1500.0
 _OF_ALL_BEYOND_REACH = 0.4
 _MUCH_BEYOND_REACH = 0.2
@@ -48,8 +53,8 @@ class ModelError:
         self._misfit = excess * (
             _DEX_PER_EXCESS_IF_WARNED_OF if residuals.complaint() else _DEX_PER_EXCESS
         )
-        span = np.mean(counts.exposure.coverage_at(4) > 0)
-        self._field = _OF_A_SINGLE_FIELD * max(1 - span / _WIDE_SKY_SHARE, 0.0)
+        self._field = _OF_A_SINGLE_FIELD * narrowness(counts)
+        self._doubt = _doubt_of_groups(problem, phi, self._groups)
         self._is_local = problem.assumptions.model != "axisymmetric"
         far = distance_pc(problem.kernel.moduli) > _LOCAL_REACH_PC
         self._beyond_reach = self._is_local * float(stars[far].sum() / stars.sum())
@@ -67,7 +72,11 @@ class ModelError:
         others = [misfit, local, self._field, _OF_ALL_BEYOND_REACH * self._beyond_reach]
         if group == "thin disc" and not (self._is_local or self._with_parallaxes):
             others.append(_OF_THE_MID_PLANE)
-        if group != "thin disc":
+        if group == "thin disc":
+            young = np.maximum(self._sun_abs_mag - _YOUNG_ABOVE_SUN_MAG - abs_mag, 0.0)
+            form = np.hypot(form, _OF_THE_YOUNG_PER_MAG * young)
+        else:
+            form = np.maximum(form, _OF_A_GROUP_ALL_IN_DOUBT * self._doubt[group] ** 2)
             form = np.hypot(form, _OF_A_RISING_SHARE * self._rise_of_share(members, abs_mag))
         return np.hypot(form, np.linalg.norm(others))
 
@@ -92,3 +101,13 @@ class ModelError:
             "This is a limit of the model, not a sign of missing stars. Use --galaxy milky-way "
             "with its own model, or a brighter faint limit."
         )
+
+
+def _doubt_of_groups(problem: Problem, phi: Array, groups: Array) -> dict[str, float]:
+    """The mean chance, over a group's stars, that the fit would give one to another group."""
+    n, expected = problem.layout.n, problem.likelihood.evaluate(phi)[2]
+    doubt = {}
+    for group in set(groups.tolist()) - {"thin disc"}:
+        chance = problem.kernel.expected(phi * (groups == group)) / expected
+        doubt[group] = 1 - float(n @ chance**2 / max(n @ chance, 1e-300))
+    return doubt

@@ -30,6 +30,7 @@ _FARTHEST_MODULUS = {False: 18.5, True: 21.0}  # 50 and 160 kpc: for a local and
 _SAMPLED_CELLS = (10_000, 60_000)
 _MATRICES_IN_MEMORY = 4
 _COLOURS_TIED = 0.6  # mag
+_SEQUENCE_WIDTH_MAG = 0.05  # in colour
 _ROUGH_TOLERANCE = 5.0
 # With very many stars, nodes that the sampled cells miss ask for huge steps and stall the rest.
 _MANY_STARS = 2e6
@@ -154,7 +155,11 @@ def choose_basis(counts: Counts, galaxy: Galaxy, settings: FitSettings) -> Basis
     grid = counts.grid
     faintest = min(grid.mag_edges[-1] - _NEAREST_USEFUL_MODULUS, _FAINTEST_ABS_MAG)
     bright, faint = settings.abs_mag_range or (_BRIGHTEST_ABS_MAG, faintest)
-    colour_step = settings.colour_step or typical_colour_step(grid)
+    colour_step = typical_colour_step(grid)
+    if galaxy.is_whole and grid.parallax_edges is not None:
+        # Parallaxes set the groups' sequences apart, and a blurred one would take the next's stars.
+        colour_step = float(np.clip(_SEQUENCE_WIDTH_MAG, 0.7 * colour_step, colour_step))
+    colour_step = settings.colour_step or colour_step
     return Basis(
         SplineAxis.covering(grid.colour_edges[1], grid.colour_edges[-2], colour_step),
         SplineAxis.covering(bright, faint, settings.abs_mag_step),

@@ -34,7 +34,7 @@ class FitSettings(Section):
     """Unset: from −5 to 2 mag beyond the faint limit, at most 17."""
     abs_mag_step: float = Field(default=1 / 3, ge=0.02, le=0.5)
     colour_step: float | None = Field(default=None, ge=0.001)
-    """Unset: about a fiftieth of the colours that the grid spans."""
+    """Unset: about a fiftieth of the colours that the grid spans, or a little finer."""
     smoothing: PositiveFloat | None = None
     """The strength of the penalty. Unset: chosen by held-out likelihood."""
     outlier_fraction: float = Field(default=1e-5, ge=1e-12, le=0.01)

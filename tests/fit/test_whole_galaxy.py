@@ -7,6 +7,9 @@ from astropy.table import Table
 import surveylf
 from scripts import validate_galaxy
 from scripts.measures import Comparison, honesty, true_lf
+from surveylf.dust.model import NoDust
+from surveylf.fit.assumptions import Assumptions, parameters_of
+from surveylf.fit.settings import FitSettings
 from surveylf.galaxy.loading import candidate_galaxies
 from surveylf.galaxy.parameters import HOTTEST_THIN, number_at, with_number
 
@@ -105,6 +108,29 @@ def test_the_folder_holds_the_fitted_numbers_and_repeats_from_the_priors(fitted,
     assert set(Table.read(tmp_path / "galaxy.ecsv")["parameter"]) == set(FITTED)
     assert surveylf.load_result(tmp_path).galaxy == fitted.galaxy
     assert surveylf.load_galaxy(fitted.settings["galaxy"]) == deep.settings.galaxy
+
+
+def test_luminous_stars_are_allowed_a_greater_error_of_the_model(fitted):
+    thin = fitted.component("thin disc")
+    bright, young, dwarf = np.interp([-2, 0, 6], thin["abs_mag"].value, thin["sys_model_dex"])
+    assert bright > 0.2 > 0.1 > young > dwarf
+
+
+@pytest.mark.parametrize(
+    ("sky", "parallaxes", "role"),
+    [
+        ("keep:l=0,b=90,r=15", False, "held"),
+        ("keep:l=0,b=90,r=15", True, "prior"),
+        (None, False, "prior"),
+    ],
+)
+def test_one_field_without_parallaxes_holds_the_suns_motion(deep, sky, parallaxes, role):
+    counts = surveylf.bin_stars(
+        deep.stars, mag_range=(10, 20), min_latitude=40, completeness=sky, parallaxes=parallaxes
+    )
+    given = Assumptions(surveylf.load_galaxy("milky-way"), "axisymmetric", NoDust())
+    roles = {one.name: one.role for one in parameters_of(given, FitSettings(), counts)}
+    assert roles["sun.u_kms"] == role
 
 
 def test_the_depth_decides_which_galaxies_are_tried():

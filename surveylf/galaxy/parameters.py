@@ -265,7 +265,7 @@ def number_at(galaxy: Galaxy, name: str) -> float:
 
 def holder_of(galaxy: Galaxy, name: str) -> tuple[Section, str]:
     """The table that holds a named number, and its key there."""
-    if name == HOTTEST_THIN and len(thin := _thin_components(galaxy)) > 1:
+    if name == HOTTEST_THIN and (thin := _thin_components(galaxy)):
         return thin[-1], "sigma_z_kms"
     part, _, key = name.rpartition(".")
     if part.startswith("components."):
@@ -291,15 +291,12 @@ def _thin_components(galaxy: Galaxy) -> list[Component]:
 def _stretched(galaxy: Galaxy, hottest_kms: float) -> Galaxy:
     """The thin disc's steps in log σ_z grow alike, so its components keep their order."""
     thin = _thin_components(galaxy)
-    coldest = thin[0].sigma_z_kms
-    power = math.log(hottest_kms / coldest) / math.log(thin[-1].sigma_z_kms / coldest)
+    coldest, sigmas = thin[0].sigma_z_kms, [float(hottest_kms)] * len(thin)
+    if span := math.log(thin[-1].sigma_z_kms / coldest):
+        power = max(math.log(hottest_kms / coldest) / span, _LEAST_STRETCH)
+        sigmas = [coldest * (one.sigma_z_kms / coldest) ** power for one in thin]
     moved = [
-        one.model_copy(
-            update={
-                "sigma_z_kms": coldest * (one.sigma_z_kms / coldest) ** max(power, _LEAST_STRETCH),
-                "population": "thin disc",
-            }
-        )
-        for one in thin
+        one.model_copy(update={"sigma_z_kms": sigma, "population": "thin disc"})
+        for one, sigma in zip(thin, sigmas, strict=True)
     ]
     return galaxy.model_copy(update={"components": (*moved, *galaxy.components[len(thin) :])})

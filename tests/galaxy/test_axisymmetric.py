@@ -109,6 +109,13 @@ def test_the_hottest_thin_component_takes_the_others_along(hottest):
     assert [one.group for one in stored.components] == [one.group for one in GALAXY.components]
 
 
+def test_a_thin_disc_of_one_component_is_its_own_hottest():
+    components = [one.model_dump(exclude_none=True) for one in GALAXY.components[4:]]
+    galaxy = surveylf.load_galaxy({"base": "milky-way", "components": components})
+    (thin, *_) = with_number(galaxy, HOTTEST_THIN, 33.0).components
+    assert (thin.sigma_z_kms, thin.group) == (33.0, "thin disc")
+
+
 def test_draws_follow_the_priors():
     rng = np.random.default_rng(0)
     few = GALAXY.model_copy(update={"priors": {"halo.rotation_kms": 12.0, "halo.flattening": 0.07}})

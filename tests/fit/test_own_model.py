@@ -28,8 +28,8 @@ def test_it_is_fitted_stored_and_asked_for_again(result, mock, counts, coarse, t
     with pytest.raises(surveylf.SurveyLFError, match="Give model again"):
         surveylf.estimate_distances(tmp_path, mock.stars[:50])
     found = surveylf.estimate_distances(tmp_path, mock.stars[:50], model=SplitInTwo)
-    usual = surveylf.estimate_distances(result, mock.stars[:50])
-    np.testing.assert_allclose(found["distance_modulus"], usual["distance_modulus"], atol=0.02)
+    usual = surveylf.estimate_distances(tmp_path, mock.stars[:50], model=Schwarzschild)
+    np.testing.assert_allclose(found["distance_modulus"], usual["distance_modulus"], atol=1e-4)
 
 
 def test_a_mock_is_drawn_from_it(mock):

@@ -146,7 +146,8 @@ def test_the_depth_decides_which_galaxies_are_tried():
 @pytest.mark.parametrize("hottest", [18.0, 29.0])
 def test_the_thin_discs_dispersions_are_found_and_set_no_distance_scale(hottest):
     whole = surveylf.load_galaxy("milky-way")
-    components = tuple(whole.components[k] for k in (1, 3, 4, 5))
+    # With more components, the next could stand in for the hottest and fit nearly as well.
+    components = tuple(whole.components[k] for k in (1, 4, 5))
     given = whole.model_copy(update={"components": components, "priors": {HOTTEST_THIN: 4.0}})
     true = with_number(given, HOTTEST_THIN, hottest).model_copy(update={"priors": None})
     limits = {"mag_range": (8, 17), "min_latitude": 30, "dust": "none"}

@@ -100,7 +100,7 @@ def plot_lf(
         "framealpha": 0.9,
         "edgecolor": "w",
     }
-    ax.legend(handles, labels, ncols=1 + crowded, fontsize=7.5 if crowded else 9, **box)
+    ax.legend(handles, labels, ncols=1 + (len(labels) > 4), fontsize=7.5 if crowded else 9, **box)
     return ax
 
 

@@ -92,7 +92,7 @@ class TiledCholesky:
     """The factor of H + diag(damping), with the methods of `newton.Cholesky`."""
 
     def __init__(self, matrix: TiledMatrix, damping: Array | float = 0.0) -> None:
-        self._order, self._starts = matrix.order, matrix.starts
+        self._order = matrix.order
         added = np.broadcast_to(damping, self._order.shape)[self._order]
         ridge = 1e-9
         # Rounding can leave the matrix just short of positive.

@@ -26,7 +26,7 @@ def test_the_tiled_factor_is_the_dense_one(least_tile, monkeypatch):
     factor, inverse = TiledCholesky(matrix, damping), np.linalg.inv(dense + np.diag(damping))
     white, coloured = factor.whiten(np.eye(40)), factor.colour(np.eye(40))
     for found in (factor.solve_columns(np.eye(40)), white.T @ white, coloured @ coloured.T):
-        assert found == pytest.approx(inverse, abs=1e-6)
+        assert found == pytest.approx(inverse, abs=1e-7)
     assert factor.log_determinant == pytest.approx(-np.linalg.slogdet(inverse)[1])
 
 

@@ -71,7 +71,7 @@ def sky_cells():
         index=np.arange(len(l)),
         area=area,
         direction=unit_vectors(l, b),
-        patch_starts=np.arange(0, len(l) + 1, 16),
+        patch=np.arange(len(l)) // 16,
         pixels=np.arange(36 * 9),
         pixel_starts=np.arange(0, 36 * 9 * 4 + 1, 4),
     )

@@ -338,7 +338,7 @@ def kernel_bytes(layout: CellLayout, basis: Basis) -> float:
     width = len(basis.moduli(grid.mag_edges[0], grid.mag_edges[-1])) * basis.components
     pixels, bins = layout.completeness.shape
     by_extinction = pixels + bins * (thread_count() + 1)
-    sightlines, patches = len(layout.sightlines.area), len(layout.sightlines.patch_starts)
+    sightlines, patches = len(layout.sightlines.area), layout.sightlines.pixel_starts[-1]
     per_width = 4 * (len(layout.rows.l) + _MANY_EXTINCTIONS * by_extinction)
     return width * (per_width + 24 * sightlines + 100 * patches) + 100 * len(layout.n)
 

@@ -11,7 +11,7 @@ from surveylf.core.compiled import compiled
 from surveylf.core.constants import KMS_PER_PC_MASYR
 from surveylf.core.threads import map_threads
 from surveylf.galaxy.distribution import DistributionFunction
-from surveylf.kernel.sightlines import Sightlines
+from surveylf.kernel.sightlines import Sightlines, normalised
 
 _OPEN_EDGE = 1e9  # stands for infinity, in mas/yr
 LEAST_CHANCE = 1e-14
@@ -42,10 +42,11 @@ class Patches:
     def __init__(self, sightlines: Sightlines, distances: Array, density: Array) -> None:
         self.shells = np.flatnonzero(density.any(axis=0))
         reach, self._pixel_starts = distances[self.shells], sightlines.pixel_starts
-        self.positions = (sightlines.patch_directions[:, None, :] * reach[:, None]).reshape(-1, 3)
         self._per_kms = 1.0 / (KMS_PER_PC_MASYR * reach)
         stars = sightlines.area[:, None] * (density[:, self.shells] + 1e-30)
-        self._sums = _sum_over_patches(stars, sightlines.axis_products, sightlines.patch_starts)
+        self._sums = _sum_over_patches(stars, sightlines.axis_products, sightlines.patch)
+        self.positions = (normalised(self._sums[..., -3:]) * reach[:, None]).reshape(-1, 3)
+        """The mean place of the stars of each (patch, shell)."""
 
     def moments(self, component: DistributionFunction) -> Array:
         """(weight, μ_l, μ_b, C_ll, C_lb, C_bb) of shape (patch, 6, shell, Gaussian)."""
@@ -116,14 +117,13 @@ def on_sky(
 
 
 @compiled
-def _sum_over_patches(stars: Array, axes: Array, patch_starts: Array) -> Array:
-    sums = np.zeros((len(patch_starts) - 1, stars.shape[1], axes.shape[1]))
-    for patch in range(len(sums)):
+def _sum_over_patches(stars: Array, axes: Array, patch: Array) -> Array:
+    sums = np.zeros((patch.max() + 1, stars.shape[1], axes.shape[1]))
+    for s in range(len(stars)):
         for d in range(stars.shape[1]):
-            own = sums[patch, d]
-            for s in range(patch_starts[patch], patch_starts[patch + 1]):
-                for q in range(np.uint64(len(own))):
-                    own[q] += stars[s, d] * axes[s, q]
+            own = sums[patch[s], d]
+            for q in range(np.uint64(len(own))):
+                own[q] += stars[s, d] * axes[s, q]
     return sums
 
 

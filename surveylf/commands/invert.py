@@ -85,7 +85,7 @@ class Inversion:
             self.rough_fit = set_up(
                 samples, candidates, settings.fit, settings.row_losses, settings.dust is not None
             )
-        chosen = self.rough_fit.problem.assumptions
+        chosen = self.rough_fit.given
         tried = len(self.rough_fit.scores)
         self._choice = "as given" if settings.galaxy is not None else _reason(tried, model)
         # With the counts' own selection and the whole Galaxy, run.toml repeats the run from stars.

@@ -94,7 +94,7 @@ def measure_potential(
     if out is not None:
         check_writable_folder(out)
     rough = prepare_inversion(source, config=config, **settings).rough_fit
-    problem = rough.problem
+    problem = rough.problem.under(rough.given)
     nodes = problem.basis.abs_mag.nodes
     if known.abs_mag[0] < nodes[1] or known.abs_mag[-1] > nodes[-2]:
         raise SurveyLFError(

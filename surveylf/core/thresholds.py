@@ -24,6 +24,8 @@ LEAST_STARS_TO_FIT = 200
 
 STARS_AT_WHICH_FLAWS_SHOW = 1e5
 """Sets f. With so many stars, a smooth Galaxy's flaws move its numbers as much as noise does."""
+FIRST_FIRMNESS = 30.0
+"""The first factor on a whole Galaxy's penalty, under which its groups cannot trade stars."""
 SETTLED_GAIN = 3.0
 """A last step in the Galaxy's numbers that gains less moves each by a part of its error."""
 ROUGHLY_SETTLED_GAIN = 30.0

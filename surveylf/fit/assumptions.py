@@ -1,7 +1,6 @@
 """What a fit takes as given, and the numbers in it that can be fitted or varied."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
@@ -17,7 +16,6 @@ from surveylf.fit.settings import FitSettings, Freedom
 from surveylf.galaxy.distribution import DistributionFunction
 from surveylf.galaxy.models import Model, distribution_functions, traits_of
 from surveylf.galaxy.parameters import (
-    HOTTEST_THIN,
     Component,
     Galaxy,
     Group,
@@ -148,7 +146,6 @@ def parameters_of(
     if not traits_of(given.model).is_global:
         priors = {name: priors[name] for name in priors if name.partition(".")[0] not in _SHAPES}
     found = {name: _of_galaxy(given, name, width, "prior") for name, width in priors.items()}
-    found |= {one.name: one for one in _discs_kept_apart(galaxy, found)}
     if narrowness(counts) > _LIKE_ONE_FIELD and not parallaxes and "sun.u_kms" in found:
         # It may not see the Sun's vertical motion, and then only U sets its distance scale.
         found["sun.u_kms"] = replace(found["sun.u_kms"], role="held")
@@ -169,25 +166,6 @@ def parameters_of(
     if parallaxes:
         held.append(_zero_point(sizes.zero_point_mas))
     return [*found.values(), *(one for one in held if one.width > 0 and one.name not in found)]
-
-
-def _discs_kept_apart(galaxy: Galaxy, found: Mapping[str, Parameter]) -> Iterator[Parameter]:
-    """Neither disc's σ_z may pass the geometric mean of the two that are given nearest each other.
-
-    The discs have one form, so without this they can trade their names.
-    """
-    thin, thick = (
-        {one.name: one.sigma_z_kms for one in galaxy.components if one.group == group}
-        for group in ("thin disc", "thick disc")
-    )
-    if not (thin and thick) or max(thin.values()) >= min(thick.values()):
-        return
-    border = math.sqrt(max(thin.values()) * min(thick.values()))
-    if hottest := found.get(HOTTEST_THIN):
-        yield replace(hottest, range=replace(hottest.range, most=border))
-    for name in thick:
-        if sigma := found.get(f"components.{name}.sigma_z_kms"):
-            yield replace(sigma, range=replace(sigma.range, least=border))
 
 
 def narrowness(counts: Sequence[Counts]) -> float:

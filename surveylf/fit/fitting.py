@@ -19,7 +19,7 @@ from surveylf.fit.goodness import compare_with_model, observed_marginals
 from surveylf.fit.model_error import Conditions, shapes_of, widths_for, with_model_error
 from surveylf.fit.problem import Problem
 from surveylf.fit.rough import RoughFit
-from surveylf.fit.search import ROUGH_STEPS, roughly_searched, searched
+from surveylf.fit.search import ROUGH_STEPS, searched
 from surveylf.fit.tables import TableMaker
 from surveylf.fit.upper_limits import upper_limits
 from surveylf.results.disc import FittedSample, Result
@@ -31,12 +31,13 @@ from surveylf.solvers.smoothing import choose_smoothing
 
 def finish_fit(rough: RoughFit, smoothing: float | None) -> Result:
     """Fit with the given strength of the penalty, or with the one that predicts best."""
-    problem, posterior, strength = rough.problem, rough.posterior, smoothing or 1.0
+    fit, problem, strength = rough.fit, rough.problem, smoothing or 1.0
     if strength != 1.0:
-        posterior = problem.fit(problem.objective(strength), posterior.solution.x, ROUGH_STEPS)
+        posterior = problem.fit(problem.objective(strength), fit.posterior.solution.x, ROUGH_STEPS)
+        fit = replace(fit, posterior=posterior, slopes=None)
     dust, scores = copy(rough.dust), dict[float, float]()  # the rough fit may be finished again
-    is_plain = strength == 1.0 and not dust
-    fit = rough.searched if is_plain else roughly_searched(problem, posterior, strength, dust)
+    if dust or not problem.assumptions.galaxy.is_whole:
+        fit = searched(fit, strength, dust, thresholds.ROUGHLY_SETTLED_GAIN)
     if smoothing is None and not problem.assumptions.galaxy.is_whole:
         problem = fit.problem
         strength, posterior, scores = choose_smoothing(

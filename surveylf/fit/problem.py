@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from copy import copy
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -23,7 +24,7 @@ from surveylf.kernel.kernel import kernel_bytes
 from surveylf.kernel.layout import CellLayout
 from surveylf.solvers.newton import Factorised, factorise, minimise
 from surveylf.solvers.penalty import Penalty
-from surveylf.solvers.poisson import PenalisedLikelihood, first_guess
+from surveylf.solvers.poisson import Likelihood, PenalisedLikelihood, first_guess
 from surveylf.solvers.posterior import Posterior
 from surveylf.solvers.splines import SplineAxis
 
@@ -67,10 +68,18 @@ class Problem:
         self.surface = self.prior.surface
         self.pilot: Array | None = None
         """The log of a first fit's HR diagram, along whose sequences a local fit smooths."""
+        self._firmness, self._penalties = 1.0, dict[float, Penalty]()
         self._require_memory()
+
+    @cached_property
+    def samples(self) -> Samples:
+        given, outliers = self.assumptions, self.settings.outlier_fraction
         with progress.task("Building the kernel"):
-            outliers = settings.outlier_fraction
-            self._take([Sample.of(one, self.basis, assumptions, outliers) for one in layouts])
+            return Samples([Sample.of(one, self.basis, given, outliers) for one in self.layouts])
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return self.samples.likelihood()
 
     def _require_memory(self) -> None:
         span = self.basis.colour.step * self.basis.colour.size
@@ -84,28 +93,35 @@ class Problem:
             "grid.pm_bins.",
         )
 
-    def _take(self, samples: Sequence[Sample]) -> None:
-        self.samples = Samples(samples)
-        self.likelihood = self.samples.likelihood()
+    def _without_kernels(self) -> "Problem":
+        new = copy(self)
+        for name in ("samples", "likelihood"):
+            vars(new).pop(name, None)
+        return new
 
     def with_quasars(self, x: Array) -> "Problem":
         """The same problem with the quasars that the stars of a fit leave room for."""
-        new = copy(self)
-        new._take([one.with_quasars(self.surface.phi(x)) for one in self.samples])
+        new = self._without_kernels()
+        new.samples = Samples([one.with_quasars(self.surface.phi(x)) for one in self.samples])
         return new
 
     def under(self, assumptions: Assumptions) -> "Problem":
         """The same problem with other numbers in its assumptions."""
-        new = copy(self)
+        new = self._without_kernels()
         new.assumptions = assumptions
-        new._take([one.under(assumptions, self.assumptions) for one in self.samples])
+        new.samples = Samples([one.under(assumptions, self.assumptions) for one in self.samples])
         return new
 
     def on_sky(self, layouts: Sequence[CellLayout]) -> "Problem":
         """The same problem and prior, with other pixels of its counts."""
-        new, outliers = copy(self), self.settings.outlier_fraction
+        new = self._without_kernels()
         new.layouts, new.stars = layouts, float(sum(layout.n.sum() for layout in layouts))
-        new._take([Sample.of(one, self.basis, self.assumptions, outliers) for one in layouts])
+        return new
+
+    def with_firmness(self, factor: float) -> "Problem":
+        """With this factor on the whole penalty of a whole Galaxy."""
+        new = copy(self)
+        new._firmness = factor
         return new
 
     def with_pilot(self, pilot: Array | None) -> "Problem":
@@ -140,7 +156,9 @@ class Problem:
 
     def _penalty(self, smoothing: float, ties: float = 1.0) -> Penalty:
         if isinstance(self.prior, SequencePrior):
-            return self.prior.penalty(smoothing)
+            if smoothing not in self._penalties:
+                self._penalties[smoothing] = self.prior.penalty(smoothing)
+            return self._penalties[smoothing].times(self._firmness)
         return self.prior.penalty(smoothing, self.pilot, ties)
 
     def fit(

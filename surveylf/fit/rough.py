@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from surveylf.fit.assumptions import Assumptions
 from surveylf.fit.dust_map import DustFit, is_behind_the_dust, layer_fails
 from surveylf.fit.galaxy_fit import GalaxyFit
 from surveylf.fit.problem import Problem
-from surveylf.fit.search import ROUGH_STEPS, roughly_searched
+from surveylf.fit.search import ROUGH_STEPS, annealed, at_centres
 from surveylf.fit.settings import FitSettings, check_freedoms
 from surveylf.galaxy.distance_scale import require_distance_scale
 from surveylf.kernel.layout import CellLayout
@@ -31,44 +30,49 @@ _FIRST_STEPS, _CATCHING_UP, _LEAST_GAIN = 8, 8.0, 100.0
 
 @dataclass(frozen=True)
 class RoughFit:
-    """A rough fit at a smoothing of one."""
+    """A rough fit at a smoothing of one. The numbers of a whole Galaxy are roughly fitted too."""
 
-    problem: Problem
-    posterior: Posterior
+    given: Assumptions
+    """With every number at the centre of its prior."""
+    fit: GalaxyFit
     scores: dict[str, float] = field(default_factory=dict)
     """The held-out log likelihood of each Galaxy that was tried."""
     dust: DustFit | None = None
     """The fit of the dust map, if there is one."""
 
-    @cached_property
-    def searched(self) -> GalaxyFit:
-        """With the Galaxy's numbers roughly fitted, and the dust held."""
-        return roughly_searched(self.problem, self.posterior, 1.0)
+    @property
+    def problem(self) -> Problem:
+        return self.fit.problem
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.fit.posterior
 
 
 def fit_roughly(problem: Problem) -> RoughFit:
     log.info("Fitting roughly under the Galaxy '%s'", problem.assumptions.galaxy.name)
+    if problem.assumptions.galaxy.is_whole:
+        return RoughFit(problem.assumptions, annealed(problem))
     x = problem.start()
     problem = problem.with_quasars(x)
-    first = problem.fit(problem.objective(1.0), x, 2 * ROUGH_STEPS).solution
-    problem, x = problem.with_quasars(first.x), first.x
-    if problem.assumptions.galaxy.is_whole:
-        return RoughFit(problem, problem.fit(problem.objective(1.0), x, ROUGH_STEPS, first.factor))
+    x = problem.fit(problem.objective(1.0), x, 2 * ROUGH_STEPS).solution.x
+    problem = problem.with_quasars(x)
     # The first pilot is drawn from a blurred diagram, and the second from a sharp one.
     return _refitted_with_pilot(problem, _refitted_with_pilot(problem, x).posterior.solution.x)
 
 
 def _refitted_with_pilot(problem: Problem, x: Array) -> RoughFit:
     problem = problem.with_pilot_from(x)
-    return RoughFit(problem, problem.fit(problem.objective(1.0), x, ROUGH_STEPS))
+    posterior = problem.fit(problem.objective(1.0), x, ROUGH_STEPS)
+    return RoughFit(problem.assumptions, at_centres(problem, posterior))
 
 
 def _best_of(rough: RoughFit, candidates: Sequence[Assumptions]) -> RoughFit:
     """Whichever of the fit's own and the other assumptions predicts best."""
-    first, own = rough, rough.problem.assumptions
+    first, own = rough, rough.given
     if len(candidates) == 1:
         return rough
-    best = _at_its_best(rough)
+    best = rough.posterior
     scores = {own.galaxy.name: best.held_out_log_likelihood}
     for given in (one for one in candidates if one.galaxy is not own.galaxy):
         if given.galaxy.is_whole and not own.galaxy.is_whole and _is_all_near(rough):
@@ -81,27 +85,19 @@ def _best_of(rough: RoughFit, candidates: Sequence[Assumptions]) -> RoughFit:
         else:
             start = _carried(first, rival)
             rival = rival.with_quasars(start).with_pilot(first.problem.pilot)
-            trial = RoughFit(rival, _try_rival(rival, start, best))
-        scored = _at_its_best(trial)
+            trial = RoughFit(assumptions, at_centres(rival, _try_rival(rival, start, best)))
+        scored = trial.posterior
         scores[given.galaxy.name] = scored.held_out_log_likelihood
         if held_out_gain(scored, best)[0] > 0:
             # From the start again, so that naming this Galaxy would give the very same result.
             rough = trial if is_afresh or own.dust_map else fit_roughly(rival)
-            best = scored if rough is trial else rough.posterior
-    rough.scores.update(scores)  # a copy would forget its search
-    return rough
+            best = rough.posterior
+    return replace(rough, scores=scores)
 
 
 def _is_all_near(rough: RoughFit) -> bool:
     far = rough.problem.share_beyond_local_reach(rough.posterior.phi)
     return far < thresholds.LEAST_FAR_SHARE_TO_TRY_WHOLE
-
-
-def _at_its_best(rough: RoughFit) -> Posterior:
-    """A whole Galaxy is judged with its numbers fitted, since their centres are only guesses."""
-    return (
-        rough.searched.posterior if rough.problem.assumptions.galaxy.is_whole else rough.posterior
-    )
 
 
 def _try_rival(rival: Problem, start: Array, best: Posterior) -> Posterior:
@@ -129,7 +125,7 @@ def _carried(rough: RoughFit, new: Problem) -> Array:
 
 
 def _dust_fails(problem: Problem, phi: Array) -> bool:
-    """Far above the dust only colours count, since the Galaxy's numbers are not yet fitted."""
+    """Far above the dust only colours count, since it hardly changes the numbers of stars."""
     if problem.assumptions.galaxy.is_whole and is_behind_the_dust(problem, phi):
         return DustFit(problem, phi).finds_reddening(problem, phi)
     return layer_fails(problem, phi)
@@ -168,12 +164,15 @@ def set_up(
         if not (is_open and _dust_fails(rough.problem, rough.posterior.phi)):
             return rough
     dust = DustFit(rough.problem, rough.posterior.phi)
-    rough = _refitted_with_pilot(
-        dust.improve(rough.problem, rough.posterior.phi), rough.posterior.solution.x
-    )
+    behind = dust.improve(rough.problem, rough.posterior.phi)
+    if rough.given.galaxy.is_whole:
+        mapped = replace(rough.given, dust_map=behind.assumptions.dust_map)
+        rough = fit_roughly(Problem(layouts, mapped, settings))
+    else:
+        rough = _refitted_with_pilot(behind, rough.posterior.solution.x)
     # Behind the wrong dust, the wrong Galaxy may predict best.
     best = _best_of(rough, candidates)
-    if (chosen := best.problem.assumptions).galaxy is not rough.problem.assumptions.galaxy:
+    if (chosen := best.given).galaxy is not rough.given.galaxy:
         # From the start again, behind that Galaxy's own layer.
         alone = [replace(chosen, dust_map=None)]
         return replace(

@@ -1,6 +1,5 @@
 """The search for the best Galaxy and dust: on a part of the sky first, and then on all of it."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,6 @@ from surveylf.fit.assumptions import parameters_of
 from surveylf.fit.dust_map import DustFit
 from surveylf.fit.galaxy_fit import GalaxyFit, fit_galaxy
 from surveylf.fit.problem import Problem
-from surveylf.kernel.layout import CellLayout
 from surveylf.solvers.newton import Factorised
 from surveylf.solvers.posterior import Posterior
 
@@ -19,24 +17,37 @@ ROUGH_STEPS = 25
 _MOST_DUST_ROUNDS = 3
 
 
-def roughly_searched(
-    problem: Problem, posterior: Posterior, smoothing: float, dust: DustFit | None = None
-) -> GalaxyFit:
+def at_centres(problem: Problem, posterior: Posterior) -> GalaxyFit:
     parameters = parameters_of(problem.assumptions, problem.settings, problem.counts)
-    fit = GalaxyFit(problem, posterior, parameters, np.zeros(len(parameters)))
+    return GalaxyFit(problem, posterior, parameters, np.zeros(len(parameters)))
+
+
+def annealed(problem: Problem) -> GalaxyFit:
+    """A whole Galaxy, roughly fitted by a path that avoids the objective's false minima.
+
+    While its numbers are wrong, the groups trade stars to make up for that, and seldom trade them
+    back. So the numbers are first fitted under a far firmer prior on the HR diagrams, and those
+    diagrams are then drawn anew.
+    """
     sparse = [one.on_sparse_sky() for one in problem.layouts]
-    if problem.assumptions.galaxy.is_whole and sparse != list(problem.layouts):
-        fit = searched(_on_sky(fit, sparse, smoothing), smoothing, None, thresholds.SETTLED_GAIN)
-        fit = _on_sky(fit, problem.layouts, smoothing)
-        if not dust:
-            return fit
-    return searched(fit, smoothing, dust, thresholds.ROUGHLY_SETTLED_GAIN)
+    firm = problem.on_sky(sparse).with_firmness(thresholds.FIRST_FIRMNESS)
+    fit = at_centres(*_fitted(firm, firm.start(), ROUGH_STEPS))
+    fit = searched(fit, 1.0, None, thresholds.ROUGHLY_SETTLED_GAIN)
+    plain = fit.problem.with_firmness(1.0)
+    fit = _refitted(fit, plain, plain.start())
+    fit = searched(fit, 1.0, None, thresholds.ROUGHLY_SETTLED_GAIN)
+    if sparse == list(problem.layouts):
+        return fit
+    return _refitted(fit, fit.problem.on_sky(problem.layouts), fit.posterior.solution.x)
 
 
-def _on_sky(fit: GalaxyFit, layouts: Sequence[CellLayout], smoothing: float) -> GalaxyFit:
-    x = fit.posterior.solution.x
-    problem = fit.problem.on_sky(layouts).with_quasars(x)
-    posterior = problem.fit(problem.objective(smoothing), x, 2 * ROUGH_STEPS)
+def _fitted(problem: Problem, start: Array, steps: int) -> tuple[Problem, Posterior]:
+    problem = problem.with_quasars(start)
+    return problem, problem.fit(problem.objective(1.0), start, steps)
+
+
+def _refitted(fit: GalaxyFit, problem: Problem, start: Array) -> GalaxyFit:
+    problem, posterior = _fitted(problem, start, 2 * ROUGH_STEPS)
     return replace(fit, problem=problem, posterior=posterior, slopes=None)
 
 

@@ -30,6 +30,10 @@ class Penalty:
     knee: Array | float = np.inf
     target: Array | float = 0.0
 
+    def times(self, factor: float) -> "Penalty":
+        root = factor**0.5
+        return Penalty(self.rows * root, self.knee * root, self.target * root)
+
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         u = self.rows @ x - self.target
         root = np.sqrt(1.0 + (u / self.knee) ** 2)

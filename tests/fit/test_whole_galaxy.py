@@ -170,14 +170,6 @@ def test_a_model_that_is_given_as_an_object_fits_the_same_numbers(deep):
     assert fitted(wrapped) == fitted("axisymmetric")
 
 
-def test_the_discs_cannot_trade_their_names(deep):
-    given = Assumptions(surveylf.load_galaxy("milky-way-2"), "axisymmetric", NoDust())
-    counts = surveylf.bin_stars(deep.stars, config=deep.settings)
-    found = {one.name: one for one in parameters_of(given, FitSettings(), [counts])}
-    thin, thick = found["thin_disc.hottest_sigma_z_kms"], found["components.thick.sigma_z_kms"]
-    assert [thin.value(thin.limits[1]), thick.value(thick.limits[0])] == pytest.approx([30, 30])
-
-
 def test_the_depth_decides_which_galaxies_are_tried():
     def names(depth, model=None):
         return [one.name for one in candidate_galaxies(None, model, depth)]

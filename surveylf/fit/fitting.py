@@ -21,7 +21,7 @@ from surveylf.fit.problem import Problem
 from surveylf.fit.rough import RoughFit
 from surveylf.fit.search import ROUGH_STEPS, searched
 from surveylf.fit.tables import TableMaker
-from surveylf.fit.upper_limits import upper_limits
+from surveylf.fit.upper_limits import UpperLimits
 from surveylf.results.disc import FittedSample, Result
 from surveylf.results.estimates import Estimator
 from surveylf.solvers.newton import Factorised
@@ -123,7 +123,7 @@ def _result(
         counts, marginals = one.layout.counts, one.marginals(phi)
         residuals = compare_with_model(one.layout, marginals)
         samples.append(FittedSample(counts.survey_name, counts.selection, counts.ledger, residuals))
-        seen.append((one.kernel, observed_marginals(counts), marginals, phi))
+        seen.append(UpperLimits(one.kernel, observed_marginals(counts), marginals, phi))
     conditions = Conditions.of(problem, phi, [one.residuals for one in samples])
     stars, photometry = phi * problem.samples.volume, problem.counts[0].photometry
     known = uncertainty_of(problem, posterior, curvature, galaxy_errors)
@@ -132,7 +132,7 @@ def _result(
     known = with_model_error(known, shapes, widths_for(problem.settings.systematics))
 
     def limits(members: Array, abs_mag: Array) -> Array:
-        return np.min([upper_limits(*one, members, abs_mag) for one in seen], axis=0)
+        return np.min([one.of(members, abs_mag) for one in seen], axis=0)
 
     tables = TableMaker(Estimator(problem.basis, phi, stars, known), given.galaxy, limits)
     result = Result(

@@ -21,6 +21,7 @@ _LONGEST_MOVE_WIDTHS = 2.0
 _SHORTEST_MOVE_WIDTHS = 0.02
 _LONGEST_SHAPE_CHANGE = 2.0
 _MOST_ROUNDS = 25
+_FIRST_DAMPING, _MOST_DAMPING = 1.2, 4.0
 _DEGENERATE_ERROR_WIDTHS = 3.0
 
 Refit = Callable[[Problem, Array, Factorised], Posterior]
@@ -56,12 +57,12 @@ class GalaxyFit:
 
 
 def fit_galaxy(fit: GalaxyFit, refit: Refit, settled_gain: float) -> GalaxyFit:
-    """Newton steps in the parameters within a trust region, with Φ fitted anew after each.
+    """Damped Newton steps in the parameters within a trust region, with Φ fitted anew after each.
 
     A step is kept only if it lowers the objective. The search ends when one that the trust region
-    did not cut short gains less than `settled_gain`, or when no step gains anything.
+    did not cut short both promises and gains less than `settled_gain`.
     """
-    fitted, reach = fit.fitted, _LONGEST_MOVE_WIDTHS
+    fitted, reach, damping = fit.fitted, _LONGEST_MOVE_WIDTHS, _FIRST_DAMPING
     parameters = [one for one, own in zip(fit.parameters, fitted, strict=True) if own]
     for _ in range(_MOST_ROUNDS if parameters else 0):
         offsets, weight = fit.offsets[fitted], fit.prior_weight[fitted]
@@ -71,10 +72,12 @@ def fit_galaxy(fit: GalaxyFit, refit: Refit, settled_gain: float) -> GalaxyFit:
         _check_determined(curvature, parameters)
         room = np.transpose([one.limits for one in parameters]) - offsets
         while True:
-            move = _newton_move(curvature, gradient, np.clip(room, -reach, reach))
-            promised = -move @ (gradient + 0.5 * curvature @ move)
-            trial = _moved(fit, move, found, refit)
+            move = _newton_move(damping * curvature, gradient, np.clip(room, -reach, reach))
+            slope, bend = -move @ gradient, 0.5 * move @ curvature @ move
+            promised, trial = slope - damping * bend, _moved(fit, move, found, refit)
             gain, length = fit.objective - trial.objective, float(np.abs(move).max())
+            # The curvature rests on a sample of cells, and a step seeks out where it is too low.
+            damping = float(np.clip((slope - gain) / max(bend, 1e-12), 1.0, _MOST_DAMPING))
             if gain > 0:
                 break
             if promised < settled_gain or length < _SHORTEST_MOVE_WIDTHS:
@@ -82,9 +85,9 @@ def fit_galaxy(fit: GalaxyFit, refit: Refit, settled_gain: float) -> GalaxyFit:
             reach = length / 3
         fit = trial
         log.info("A step in the Galaxy's numbers lowered the objective by %.1f", gain)
-        if gain < settled_gain and length < reach:
+        if max(gain, promised) < settled_gain and length < reach:
             return replace(fit, converged=True, slopes=found)
-        reach = length / 2 if gain < promised / 4 else min(2 * reach, _LONGEST_MOVE_WIDTHS)
+        reach = min(2 * reach, _LONGEST_MOVE_WIDTHS)
     return replace(fit, converged=not parameters)
 
 

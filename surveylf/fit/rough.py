@@ -166,6 +166,7 @@ def set_up(
     dust = DustFit(rough.problem, rough.posterior.phi)
     behind = dust.improve(rough.problem, rough.posterior.phi)
     if rough.given.galaxy.is_whole:
+        # From the centres again, since the wrong dust has pulled the numbers far from them.
         mapped = replace(rough.given, dust_map=behind.assumptions.dust_map)
         rough = fit_roughly(Problem(layouts, mapped, settings))
     else:

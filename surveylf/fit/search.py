@@ -35,9 +35,9 @@ def annealed(problem: Problem) -> GalaxyFit:
     fit = searched(fit, 1.0, None, thresholds.ROUGHLY_SETTLED_GAIN)
     plain = fit.problem.with_firmness(1.0)
     fit = _refitted(fit, plain, plain.start())
-    fit = searched(fit, 1.0, None, thresholds.ROUGHLY_SETTLED_GAIN)
     if sparse == list(problem.layouts):
         return fit
+    fit = searched(fit, 1.0, None, thresholds.ROUGHLY_SETTLED_GAIN)
     return _refitted(fit, fit.problem.on_sky(problem.layouts), fit.posterior.solution.x)
 
 

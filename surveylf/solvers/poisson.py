@@ -53,12 +53,12 @@ class CellSample:
 
 
 def sample_cells(n: Array, batch: Array, stratum: Array, size: int) -> CellSample:
-    """About `size` cells, spread evenly over the strata so that rare kinds are all kept."""
-    stars = np.bincount(stratum, n)[stratum]
-    low, high = 0.0, float(stars.max())
+    """About `size` cells. A stratum gets the square root of its stars, so rare kinds are kept."""
+    root = np.sqrt(np.bincount(stratum, n))[stratum]
+    low, high = 0.0, float(root.max())
     for _ in range(40):
         quota = 0.5 * (low + high)
-        chance = np.minimum(quota * n / stars, 1.0)
+        chance = np.minimum(quota * n / root, 1.0)
         low, high = (quota, high) if chance.sum() < size else (low, quota)
     weight = np.divide(1.0, chance, out=np.zeros(len(n)), where=chance > 0)
     order = np.lexsort((stratum, batch))

@@ -20,7 +20,7 @@ from surveylf.core.files import (
 from surveylf.core.section import parse
 from surveylf.core.threads import one_blas_thread
 from surveylf.dust.loading import load_dust
-from surveylf.fit.assumptions import Assumptions
+from surveylf.fit.assumptions import Assumptions, depth_of
 from surveylf.fit.fitting import finish_fit
 from surveylf.fit.rough import set_up
 from surveylf.fit.settings import FitSettings
@@ -71,7 +71,6 @@ class Inversion:
             check_counts(one, settings.allow)
         zero_point = settings.fit.zero_point_mas
         model = settings.model if "model" in settings.model_fields_set else None
-        depth = max(one.grid.mag_edges[-1] - one.photometry.sun_abs_mag for one in samples)
         candidates = [
             Assumptions(
                 galaxy,
@@ -79,7 +78,7 @@ class Inversion:
                 load_dust(settings.dust, galaxy.dust),
                 zero_point,
             )
-            for galaxy in candidate_galaxies(settings.galaxy, model, depth)
+            for galaxy in candidate_galaxies(settings.galaxy, model, depth_of(samples))
         ]
         with one_blas_thread():
             self.rough_fit = set_up(

@@ -15,6 +15,11 @@ LOCAL_REACH_PC = 1500.0
 """A local model has no curvature of the disc, and no gradients of its motions with height."""
 LEAST_FAR_SHARE_TO_TRY_WHOLE = 0.05
 """Fewer stars beyond that reach can hardly move a local fit, or decide a whole Galaxy's shapes."""
+MOST_GAIN_PER_STAR = 0.006
+"""If freeing a local Galaxy's motions would gain more log likelihood, a whole Galaxy is tried.
+
+Real bright stars gain a tenth of this, and up to three quarters where the dust is wrong.
+"""
 MOST_SHARE_BEYOND_REACH = 0.2
 """With more of the stars beyond that reach, a local fit warns."""
 LEAST_STARS_TO_FIT = 200

@@ -156,7 +156,7 @@ def parameters_of(
     for part in settings.free:
         if part == "dust-map" or (part == "dust" and given.dust_map):
             continue
-        found |= {one.name: replace(one, role="free") for one in _freed(given, part)}
+        found |= {one.name: replace(one, role="free") for one in freed(given, part)}
     held = [_dust(sizes.dust_fraction), _of_galaxy(given, "sun.v_kms", sizes.solar_v_kms, "held")]
     # A prior on a disc's confinement already holds the potential's uncertainty.
     if not any(name.endswith(".confinement") for name in priors):
@@ -168,13 +168,18 @@ def parameters_of(
     return [*found.values(), *(one for one in held if one.width > 0 and one.name not in found)]
 
 
+def depth_of(counts: Sequence[Counts]) -> float:
+    """The distance modulus at which the Sun would reach the faintest limit."""
+    return float(max(one.grid.mag_edges[-1] - one.photometry.sun_abs_mag for one in counts))
+
+
 def narrowness(counts: Sequence[Counts]) -> float:
     """From 1 for a single field, to 0 for a footprint that is spread over much of the sky."""
     covered = np.any([one.exposure.coverage_at(4) > 0 for one in counts], axis=0)
     return max(1 - float(covered.mean()) / _WIDE_SKY_SHARE, 0.0)
 
 
-def _freed(given: Assumptions, part: Freedom) -> list[Parameter]:
+def freed(given: Assumptions, part: Freedom) -> list[Parameter]:
     if part in ("dust", "potential"):
         return [_dust(0.3) if part == "dust" else _potential(0.15)]
     steps = {

@@ -12,12 +12,13 @@ from surveylf.core.errors import SurveyLFError
 from surveylf.core.progress import log
 from surveylf.dust.loading import check_dust_covers
 from surveylf.dust.model import NoDust
-from surveylf.fit.assumptions import Assumptions
+from surveylf.fit.assumptions import Assumptions, depth_of, freed
 from surveylf.fit.dust_map import DustFit, is_behind_the_dust, layer_fails
 from surveylf.fit.galaxy_fit import GalaxyFit
 from surveylf.fit.problem import Problem
+from surveylf.fit.profile import profile
 from surveylf.fit.search import ROUGH_STEPS, annealed, at_centres
-from surveylf.fit.settings import FitSettings, check_freedoms
+from surveylf.fit.settings import FitSettings, Freedom, check_freedoms
 from surveylf.galaxy.distance_scale import require_distance_scale
 from surveylf.kernel.layout import CellLayout
 from surveylf.solvers.posterior import Posterior
@@ -26,6 +27,7 @@ from surveylf.solvers.surface import GroupedSurface
 
 # A rival is given up after a few steps if it is this many times further behind than it can gain.
 _FIRST_STEPS, _CATCHING_UP, _LEAST_GAIN = 8, 8.0, 100.0
+_OF_MOTIONS: tuple[Freedom, ...] = ("ellipsoid", "solar-motion", "potential")
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ def _best_of(rough: RoughFit, candidates: Sequence[Assumptions]) -> RoughFit:
     best = rough.posterior
     scores = {own.galaxy.name: best.held_out_log_likelihood}
     for given in (one for one in candidates if one.galaxy is not own.galaxy):
-        if given.galaxy.is_whole and not own.galaxy.is_whole and _is_all_near(rough):
+        if given.galaxy.is_whole and not own.galaxy.is_whole and _local_suffices(rough):
             continue
         assumptions = replace(given, dust_map=own.dust_map)
         rival = Problem(rough.problem.layouts, assumptions, rough.problem.settings)
@@ -95,9 +97,20 @@ def _best_of(rough: RoughFit, candidates: Sequence[Assumptions]) -> RoughFit:
     return replace(rough, scores=scores)
 
 
-def _is_all_near(rough: RoughFit) -> bool:
-    far = rough.problem.share_beyond_local_reach(rough.posterior.phi)
-    return far < thresholds.LEAST_FAR_SHARE_TO_TRY_WHOLE
+def _local_suffices(rough: RoughFit) -> bool:
+    """Whether the stars are near, and move as the local Galaxy says. Its numbers are not fitted."""
+    problem = rough.problem
+    if depth_of(problem.counts) > thresholds.LOCAL_UP_TO_DEPTH:
+        far = problem.share_beyond_local_reach(rough.posterior.phi)
+        if far >= thresholds.LEAST_FAR_SHARE_TO_TRY_WHOLE:
+            return False
+    if set(problem.settings.free) & set(_OF_MOTIONS):  # the user has chosen the other remedy
+        return True
+    numbers = [one for part in _OF_MOTIONS for one in freed(rough.given, part)]
+    found = profile(problem, rough.posterior, numbers, np.zeros(len(numbers)))
+    curvature = found.curvature + problem.overdispersion * np.eye(len(numbers))
+    gain = 0.5 * float(found.gradient @ np.linalg.solve(curvature, found.gradient))
+    return gain < thresholds.ROUGHLY_SETTLED_GAIN + thresholds.MOST_GAIN_PER_STAR * problem.stars
 
 
 def _try_rival(rival: Problem, start: Array, best: Posterior) -> Posterior:

@@ -1,6 +1,5 @@
 """A Galaxy from a preset's name, a TOML file or a table of settings."""
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -54,10 +53,11 @@ def load_galaxy(setting: Galaxy | Mapping[str, Any] | PathLike | None = None) ->
     return _from_table(read_toml(setting), setting)
 
 
-def _presets_for(depth: float) -> list[str]:
-    """Those between which counts choose that see the Sun to a distance modulus of `depth`."""
+def _presets_for(model: Model | None, depth: float) -> tuple[str, ...]:
+    if model is not None:
+        return (WHOLE_PRESET,) if traits_of(model).is_global else _LOCAL_PRESETS
     local = _LOCAL_PRESETS if depth <= thresholds.WHOLE_BEYOND_DEPTH else ()
-    return [*local, WHOLE_PRESET] if depth > thresholds.LOCAL_UP_TO_DEPTH else list(local)
+    return (*local, WHOLE_PRESET)
 
 
 def candidate_galaxies(
@@ -66,9 +66,7 @@ def candidate_galaxies(
     """The Galaxy that `setting` names or, if it names none, those that suit the model and depth."""
     if setting is not None:
         return [load_galaxy(setting)]
-    if model is not None:
-        depth = math.inf if traits_of(model).is_global else -math.inf
-    return list(map(load_galaxy, _presets_for(depth)))
+    return list(map(load_galaxy, _presets_for(model, depth)))
 
 
 def _preset(name: str) -> dict[str, Any]:

@@ -174,9 +174,19 @@ def test_the_depth_decides_which_galaxies_are_tried():
     def names(depth, model=None):
         return [one.name for one in candidate_galaxies(None, model, depth)]
 
-    assert names(5.7) == names(14, "epicyclic") == ["solar-neighbourhood", "local-disc"]
+    assert names(14, "epicyclic") == ["solar-neighbourhood", "local-disc"]
     assert names(14) == names(3, "axisymmetric") == ["milky-way-2"]
-    assert len(names(7)) == 3
+    assert len(names(5.7)) == len(names(7)) == 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("major_ratio", "tried"), [(1.83, 2), (2.6, 3)])
+def test_a_whole_galaxy_is_tried_on_near_stars_only_if_they_move_otherwise(major_ratio, tried):
+    galaxy = with_number(surveylf.load_galaxy(), "ellipsoid.major_ratio", major_ratio)
+    limits = {"mag_range": (4, 9.5), "min_latitude": 25, "dust": "none"}
+    mock = surveylf.simulate_disc(seed=0, stars=30_000, like="gaia", galaxy=galaxy, **limits)
+    result = surveylf.run(mock.stars, **limits, fit=COARSE["fit"], grid={"nside": 2})
+    assert len(result.fit["galaxy_trials"]) == tried
 
 
 @pytest.mark.slow

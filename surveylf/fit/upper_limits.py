@@ -37,6 +37,7 @@ class UpperLimits:
         weights = kernel.basis.abs_mag.integrals(abs_mag - 0.5, abs_mag + 0.5)
         mixes = weights @ self._phi.sum(axis=0) * members
         mixes /= mixes.sum(axis=1, keepdims=True)
+        assert self._model.pm_distance is not None
         by_distance = np.tensordot(mixes, self._model.pm_distance, (1, 2))
         limits = np.full(len(abs_mag), np.inf)
         for row, (centre, mix) in enumerate(zip(abs_mag, mixes, strict=True)):

@@ -45,8 +45,8 @@ def finish_fit(rough: RoughFit, smoothing: float | None) -> Result:
         )
         fit = replace(fit, posterior=posterior)
     fit = searched(fit, strength, dust, thresholds.SETTLED_GAIN)
-    problem, smoothing, last = fit.problem, strength, fit.posterior.solution
-    posterior = problem.fit(problem.objective(smoothing), last.x, first=last.factor)
+    problem, smoothing, last = fit.problem, strength, fit.posterior
+    posterior = problem.fit(problem.objective(smoothing), last.solution.x, first=last.latest_factor)
     fit = replace(fit, posterior=posterior)
     if dust:
         problem = dust.with_errors(problem)
@@ -56,7 +56,7 @@ def finish_fit(rough: RoughFit, smoothing: float | None) -> Result:
     account = _account(fit, errors, smoothing, scores)
     alone = {problem.assumptions.galaxy.name: posterior.held_out_log_likelihood}
     account["galaxy_trials"] = rough.scores or alone
-    curvature = problem.error_curvature(posterior.solution.factored_at, smoothing)
+    curvature = problem.error_curvature(posterior.solution.x, smoothing)
     if dust:
         account["dust_map"] = dust.account | {"asked": "dust-map" in problem.settings.free}
     result = _result(problem, posterior, curvature, account, errors)

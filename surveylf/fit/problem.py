@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -182,6 +183,9 @@ class Problem:
                 first=None if is_large else first,
                 confirm=not rough_steps,
             )
+        if solution.converged and not rough_steps:
+            # The last steps gained less than the tolerance, and would cost the errors a new matrix.
+            solution = replace(solution, x=solution.factored_at)
         return Posterior(objective, solution)
 
     def error_curvature(self, x: Array, smoothing: float) -> Factorised:

@@ -117,7 +117,7 @@ def _try_rival(rival: Problem, start: Array, best: Posterior) -> Posterior:
     """A rough fit, cut short if a few steps show that it cannot catch up with the best."""
     objective = rival.objective(1.0)
     trial = rival.fit(objective, start, _FIRST_STEPS)
-    behind = -held_out_gain(trial, best)[0]
+    behind = trial.solution.value - best.solution.value
     if behind > _CATCHING_UP * max(trial.solution.remaining, _LEAST_GAIN):
         return trial
     return rival.fit(objective, trial.solution.x, ROUGH_STEPS - _FIRST_STEPS, trial.solution.factor)

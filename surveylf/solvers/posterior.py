@@ -78,7 +78,14 @@ class Posterior:
     @cached_property
     def factor(self) -> Factorised:
         """Of the curvature at the solution. The solver's own dates from before its last steps."""
+        if self.solution.converged and self.solution.x is self.solution.factored_at:
+            return self.solution.factor
         return factorise(self.objective.curvature(self.solution.x))
+
+    @property
+    def latest_factor(self) -> Factorised:
+        """That one if it has been taken, and else the solver's own."""
+        return self.factor if "factor" in vars(self) else self.solution.factor
 
     @cached_property
     def stiffness(self) -> sparse.csr_array:

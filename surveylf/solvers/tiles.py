@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from surveylf.core.arrays import Array
 from surveylf.core.compiled import compiled
-from surveylf.core.threads import map_threads, one_blas_thread
+from surveylf.core.threads import map_threads, one_blas_thread, thread_count
 
 # Products of smaller tiles run far below the speed of the processor.
 _LEAST_TILE = 100
@@ -101,12 +101,14 @@ class TiledCholesky:
                 raise FloatingPointError("The curvature is not positive definite.")
             ridge *= 100.0
         # Solving is bound by memory. Unlike the curvature, its factor can spare the digits.
-        self._rows = [row._replace(left=row.left.astype(np.float32)) for row in rows]
+        self._rows = map_threads(lambda row: row._replace(left=row.left.astype(np.float32)), rows)
 
     def solve(self, vector: Array) -> Array:
         return self.correlate(self.whiten(vector))
 
-    solve_columns = solve
+    def solve_columns(self, columns: Array) -> Array:
+        with one_blas_thread():
+            return np.hstack(map_threads(self.solve, np.array_split(columns, thread_count(), 1)))
 
     def whiten(self, columns: Array) -> Array:
         values = columns[self._order].astype(float)

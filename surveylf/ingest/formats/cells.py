@@ -105,7 +105,8 @@ class ArrowRows:
             ) from None
 
     def _column(self, name: str) -> pa.Array:
-        column = self.table[name].combine_chunks()
+        chunks = self.table[name]
+        column = chunks.chunk(0) if chunks.num_chunks == 1 else chunks.combine_chunks()  # a copy
         if pa.types.is_dictionary(column.type):
             column = column.dictionary_decode()
         if pa.types.is_nested(column.type) or pa.types.is_temporal(column.type):

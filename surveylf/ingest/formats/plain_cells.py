@@ -70,14 +70,14 @@ def _find_ends(text: Array, is_mark: Array, ends: Array) -> tuple[int, int]:
         ends[marks] = at
         marks += is_mark[text[at]]
     cells, lines, is_quoted = 0, 0, False
-    for at in ends[:marks]:
-        mark = text[np.uint64(at)]
+    for index in range(marks):
+        mark = text[np.uint64(ends[index])]
         if mark == _QUOTE:
             is_quoted = not is_quoted
         elif is_quoted:
             return -1, 0
         else:
-            ends[np.uint64(cells)] = at
+            ends[np.uint64(cells)] = ends[index]
             cells += 1
             lines += mark == _NEWLINE
     return cells, lines

@@ -38,7 +38,7 @@ _TURN_OFF, _ALL_YOUNG = -1.0, -5.0
 _YOUNG_DEX_PER_MAG = 0.12
 _MIDDLE_OF_DWARFS = 3.0
 # Parallaxes cannot mend the shape of a layer, or counts that the model fails to describe.
-_NOT_OF_DISTANCES = ("level", "layer", "misfit", "shortfall", UNSEEN, *STATED)
+_NOT_OF_DISTANCES = ("level", "layer", "misfit", "shortfall", "surplus", "scarce", UNSEEN, *STATED)
 
 
 @dataclass(frozen=True)
@@ -143,6 +143,7 @@ def _of_a_group(
     slope = gaussian_filter1d(np.clip(np.gradient(lf, axis.step), -1.0, 2.0), 0.4 / axis.step)
     ripples, swells = _bumps(mags, 1.0), _bumps(mags, 3.0)
     share = np.sum(fit.stars * members) / fit.stars.sum()
+    confusion = fit.uncertainty.confusion[node, component]
 
     yield f"{age}_level", level
     yield WAVES, level
@@ -151,9 +152,11 @@ def _of_a_group(
     yield f"{age}_ripples", ripples
     yield f"{age}_giants", ripples * evolved
     yield "single_field", conditions.narrowness * swells
+    # A local model explains far stars by near ones, and so takes away the faintest.
+    yield "beyond_reach", conditions.beyond_reach * np.maximum(mags - _MIDDLE_OF_DWARFS, 0) * swells
     # What the model gets wrong about the many can pass for the few.
     yield f"{age}_misfit", conditions.misfit**2 / 0.1 * max(share, 1e-6) ** -0.25 * swells
-    yield f"{age}_confusion", fit.uncertainty.confusion[node, component] ** 2 * swells
+    yield f"{age}_confusion", confusion**2 * swells
     # The dex by which a value could rise before it gave the catalogue one more star for each mag.
     stars = fit.stars_per_mag(members, axis.nodes)
     yield UNSEEN, np.log10(1 + 1 / np.maximum(stars, 1e-12))[node] * swells
@@ -162,10 +165,15 @@ def _of_a_group(
         below = lf - np.log10(fit.phi.sum(axis=(0, 2)))
         usual = np.interp(sun_abs_mag + 1.0, axis.nodes, below)
         yield "shortfall", np.maximum(usual - below, 0.0)[node] * swells
+        yield "surplus", np.maximum(below - usual, 0.0)[node] * swells
+        yield "confused_giants", confusion * ripples * evolved
         yield "stand_in", conditions.is_local * swells
         yield "overlap", _nearness(galaxy, group) ** 4 * level
     else:
         yield "thin_layer", level
+        # The prior fills in a cold component of which few stars are seen.
+        own = np.sum(fit.stars, axis=0)[node, component] / axis.step
+        yield "scarce", 1 / (1 + own / thresholds.LEAST_STARS_PER_MAG) * swells
         yield YOUNG, np.maximum(_ALL_YOUNG - mags, 0.0)
         if (thick := groups == "thick disc").any():
             ratio = np.sum(fit.phi * thick, axis=(0, 2)) / 10**lf

@@ -30,8 +30,8 @@ from surveylf.fit.assumptions import Assumptions
 from surveylf.fit.settings import Systematics
 from surveylf.galaxy.parameters import number_at, with_number
 
-CALIBRATION_SEEDS = (*range(2000, 2024), *range(4000, 4030))
-TEST_SEEDS = range(5000, 5030)
+CALIBRATION_SEEDS = (*range(2000, 2024), *range(4000, 4030), *range(5000, 5030))
+TEST_SEEDS = range(6000, 6030)
 HARD_MOCK_SEEDS = range(1001, 1011)
 CENTRES = np.arange(-2, 15)
 

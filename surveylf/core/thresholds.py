@@ -33,6 +33,8 @@ FIRST_FIRMNESS = 30.0
 """The first factor on a whole Galaxy's penalty, under which its groups cannot trade stars."""
 SETTLED_GAIN = 3.0
 """A last step in the Galaxy's numbers that gains less moves each by a part of its error."""
+SETTLED_GAIN_IF_IN_DOUBT = 0.5
+"""The same if the numbers lie over one width from their priors' centres, in the rms."""
 ROUGHLY_SETTLED_GAIN = 30.0
 """The same for a fit that only serves to choose the Galaxy or the smoothing."""
 ROUGHER_MUST_WIN_BY_ERRORS = 2.0

@@ -19,7 +19,7 @@ from surveylf.fit.goodness import compare_with_model, observed_marginals
 from surveylf.fit.model_error import Conditions, shapes_of, widths_for, with_model_error
 from surveylf.fit.problem import Problem
 from surveylf.fit.rough import RoughFit
-from surveylf.fit.search import ROUGH_STEPS, searched
+from surveylf.fit.search import ROUGH_STEPS, searched, settled
 from surveylf.fit.tables import TableMaker
 from surveylf.fit.upper_limits import UpperLimits
 from surveylf.results.disc import FittedSample, Result
@@ -44,7 +44,7 @@ def finish_fit(rough: RoughFit, smoothing: float | None) -> Result:
             lambda trial, x: problem.fit(problem.objective(trial), x, ROUGH_STEPS), fit.posterior
         )
         fit = replace(fit, posterior=posterior)
-    fit = searched(fit, strength, dust, thresholds.SETTLED_GAIN)
+    fit = settled(fit, strength, dust)
     problem, smoothing, last = fit.problem, strength, fit.posterior
     posterior = problem.fit(problem.objective(smoothing), last.solution.x, first=last.latest_factor)
     fit = replace(fit, posterior=posterior)

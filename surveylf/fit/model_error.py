@@ -155,7 +155,8 @@ def _of_a_group(
     # A local model explains far stars by near ones, and so takes away the faintest.
     yield "beyond_reach", conditions.beyond_reach * np.maximum(mags - _MIDDLE_OF_DWARFS, 0) * swells
     # What the model gets wrong about the many can pass for the few.
-    yield f"{age}_misfit", conditions.misfit**2 / 0.1 * max(share, 1e-6) ** -0.25 * swells
+    wrongness = conditions.misfit**2 / 0.1 + conditions.beyond_reach
+    yield f"{age}_misfit", wrongness * max(share, 1e-6) ** -0.25 * swells
     yield f"{age}_confusion", confusion**2 * swells
     # The dex by which a value could rise before it gave the catalogue one more star for each mag.
     stars = fit.stars_per_mag(members, axis.nodes)
@@ -165,7 +166,7 @@ def _of_a_group(
         below = lf - np.log10(fit.phi.sum(axis=(0, 2)))
         usual = np.interp(sun_abs_mag + 1.0, axis.nodes, below)
         yield "shortfall", np.maximum(usual - below, 0.0)[node] * swells
-        yield "surplus", np.maximum(below - usual, 0.0)[node] * swells
+        yield "surplus", confusion * np.maximum(below - usual, 0.0)[node] * swells
         yield "confused_giants", confusion * ripples * evolved
         yield "stand_in", conditions.is_local * swells
         yield "overlap", _nearness(galaxy, group) ** 4 * level

@@ -51,6 +51,19 @@ def _refitted(fit: GalaxyFit, problem: Problem, start: Array) -> GalaxyFit:
     return replace(fit, problem=problem, posterior=posterior, slopes=None)
 
 
+def settled(fit: GalaxyFit, smoothing: float, dust: DustFit | None) -> GalaxyFit:
+    """The last search. It goes on while the numbers lie farther from their priors than true ones.
+
+    They may then be making up for stars that are in the wrong group, and the objective is almost
+    level for a few steps before those stars change over.
+    """
+    fit = searched(fit, smoothing, dust, thresholds.SETTLED_GAIN)
+    offsets = fit.offsets[fit.prior_weight > 0]
+    if offsets @ offsets <= len(offsets):
+        return fit
+    return searched(fit, smoothing, None, thresholds.SETTLED_GAIN_IF_IN_DOUBT)
+
+
 def searched(fit: GalaxyFit, smoothing: float, dust: DustFit | None, gain: float) -> GalaxyFit:
     """The best Galaxy. A dust map has a likelihood of its own, so the two are fitted in turn."""
 

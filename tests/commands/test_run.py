@@ -36,7 +36,7 @@ def no_fit(monkeypatch, small_run, no_figures):
 
     def set_up(counts, candidates, *settings):
         given["dust"] = candidates[0].dust
-        return SimpleNamespace(problem=SimpleNamespace(assumptions=candidates[0]), scores={})
+        return SimpleNamespace(given=candidates[0], scores={})
 
     monkeypatch.setattr(inversion, "set_up", set_up)
     monkeypatch.setattr(inversion, "finish_fit", lambda *_: surveylf.load_result(small_run))

@@ -92,4 +92,6 @@ def _densities(result: surveylf.Result, data: Data) -> Figures:
     for row in surveylf.mass_functions(result, relations).slopes[:2]:
         span = f"from {row['mass_lo']:.2f} to {row['mass_hi']:.2f} M☉"
         found = f"{row['slope']:.2f} ± {row['slope_error']:.2f}, {span}"
-        yield row["group"].replace(" ", "-"), found if row["constrained"] else "Not constrained"
+        if not row["constrained"]:
+            found = f"({found})" if np.isfinite(row["slope"]) else "Too few bins are constrained"
+        yield row["group"].replace(" ", "-"), found

@@ -5,7 +5,7 @@ import pytest
 from astropy.table import Table
 
 import surveylf
-from scripts import validate_galaxy
+from scripts import error_suite, validate_galaxy
 from scripts.measures import Comparison, honesty, rms_dex, true_lf
 from surveylf.dust.model import NoDust
 from surveylf.fit.assumptions import Assumptions, parameters_of
@@ -187,6 +187,13 @@ def test_a_whole_galaxy_is_tried_on_near_stars_only_if_they_move_otherwise(major
     mock = surveylf.simulate_disc(seed=0, stars=30_000, like="gaia", galaxy=galaxy, **limits)
     result = surveylf.run(mock.stars, **limits, fit=COARSE["fit"], grid={"nside": 2})
     assert len(result.fit["galaxy_trials"]) == tried
+
+
+@pytest.mark.slow
+def test_the_search_crosses_a_plateau_on_which_the_halo_holds_a_lagging_thick_disc():
+    # A search that stops there gives a halo 0.6 dex too high.
+    result, truth = error_suite.fit_varied(5014)
+    assert validate_galaxy.accuracy(result, truth)["halo"] < 0.2
 
 
 @pytest.mark.slow

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from typing import TYPE_CHECKING
 
 import pyarrow as pa
 from pyarrow import csv
@@ -26,13 +25,8 @@ from surveylf.ingest.formats.streams import (
 )
 from surveylf.ingest.formats.table import Rows
 
-if TYPE_CHECKING:
-    from surveylf.ingest.formats.plain_cells import PlainCells
-
 WHITESPACE = " "
 _COMMON_GAPS = ["", "null", "NULL", "nan", "NaN", "NA", "--"]
-# In a smaller file, loading the compiler takes longer than its loops save.
-_LEAST_CELLS_TO_COMPILE = 5e6
 
 
 @dataclass(frozen=True)
@@ -58,7 +52,7 @@ class DelimitedText:
     def read(self, names: Sequence[str]) -> Iterator[Rows]:
         wanted = [*names, *(mask for mask in map(mask_name, names) if mask in self.names)]
         lines, first_line, block = LineFilter(self.path, self._not_a_row), 0, b""
-        for first_line, block, starts, plain in self._blocks():
+        for first_line, block, starts in self._blocks():
             # Only a row starts with a digit, and that is far quicker to see than the pattern.
             body = lines.rows(block, starts.tobytes().isdigit() and not self.header[:1].isdigit())
             if self.cuts:
@@ -66,10 +60,7 @@ class DelimitedText:
             elif self.delimiter == WHITESPACE:
                 body = single_spaced(body)
             if body:
-                indices = [self.names.index(name) for name in wanted]
-                columns = plain.columns(indices, _COMMON_GAPS) if plain and body is block else None
-                columns = columns or self._parse(body, indices, first_line, block)
-                table = self._with_nulls(pa.table(columns, names=wanted))
+                table = self._with_nulls(self._parse(body, wanted, first_line, block))
                 # An open quote swallows lines.
                 if table.num_rows != (len(starts) if body is block else count_lines(body)):
                     raise self._bad_line(first_line, block, "its lines and rows differ in number")
@@ -97,12 +88,11 @@ class DelimitedText:
                 table = table.set_column(table.column_names.index(name), name, cells)
         return table
 
-    def _blocks(self) -> Iterator[tuple[int, bytes, Array, "PlainCells | None"]]:
+    def _blocks(self) -> Iterator[tuple[int, bytes, Array]]:
         """Each with the number of its first line, and the first character of every line."""
         done = 0
         for block in line_blocks(self.path):
-            plain = self._plain_cells(block) if done >= self.start and self.stop is None else None
-            starts = plain.first_characters if plain else first_characters(block)
+            starts = first_characters(block)
             first, done = done, done + len(starts)
             if done <= self.start:
                 continue
@@ -112,23 +102,13 @@ class DelimitedText:
             if first < self.start:
                 starts = starts[self.start - first :]
                 block, first = block.split(b"\n", self.start - first)[-1], self.start
-            yield first, block, starts, plain
+            yield first, block, starts
             if self.stop is not None and done >= self.stop:
                 return
 
-    def _plain_cells(self, block: bytes) -> "PlainCells | None":
-        is_small = self.size * len(self.names) < _LEAST_CELLS_TO_COMPILE
-        if is_small or self.cuts or self.delimiter == WHITESPACE:
-            return None
-        from surveylf.ingest.formats.plain_cells import PlainCells
-
-        return PlainCells.of(block, self.delimiter, len(self.names))
-
-    def _parse(
-        self, body: bytes, indices: list[int], first_line: int, block: bytes
-    ) -> list[pa.ChunkedArray]:
+    def _parse(self, body: bytes, wanted: list[str], first_line: int, block: bytes) -> pa.Table:
         """Cells as bytes: only those that are used are ever turned into numbers."""
-        columns = list(map(str, indices))
+        columns = [str(self.names.index(name)) for name in wanted]
         try:
             table = csv.read_csv(
                 pa.py_buffer(body),
@@ -147,7 +127,7 @@ class DelimitedText:
             )
         except pa.ArrowInvalid as error:
             raise self._bad_line(first_line, block, error) from None
-        return table.combine_chunks().columns
+        return table.combine_chunks().rename_columns(wanted)
 
     def _numbered_rows(self, first_line: int, block: bytes) -> Iterator[tuple[int, bytes]]:
         skipped = re.compile(self._not_a_row)

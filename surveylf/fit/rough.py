@@ -17,7 +17,7 @@ from surveylf.fit.dust_map import DustFit, is_behind_the_dust, layer_fails
 from surveylf.fit.galaxy_fit import GalaxyFit
 from surveylf.fit.problem import Problem
 from surveylf.fit.profile import profile
-from surveylf.fit.search import ROUGH_STEPS, annealed, at_centres
+from surveylf.fit.search import ROUGH_STEPS, annealed, at_centres, fitted_from
 from surveylf.fit.settings import FitSettings, Freedom, check_freedoms
 from surveylf.galaxy.distance_scale import require_distance_scale
 from surveylf.kernel.layout import CellLayout
@@ -55,9 +55,8 @@ def fit_roughly(problem: Problem) -> RoughFit:
     log.info("Fitting roughly under the Galaxy '%s'", problem.assumptions.galaxy.name)
     if problem.assumptions.galaxy.is_whole:
         return RoughFit(problem.assumptions, annealed(problem))
-    x = problem.start()
-    problem = problem.with_quasars(x)
-    x = problem.fit(problem.objective(1.0), x, 2 * ROUGH_STEPS).solution.x
+    problem, first = fitted_from(problem, problem.start(), 2 * ROUGH_STEPS)
+    x = first.solution.x
     problem = problem.with_quasars(x)
     # The first pilot is drawn from a blurred diagram, and the second from a sharp one.
     return _refitted_with_pilot(problem, _refitted_with_pilot(problem, x).posterior.solution.x)

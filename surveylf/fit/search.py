@@ -31,7 +31,7 @@ def annealed(problem: Problem) -> GalaxyFit:
     """
     sparse = [one.on_sparse_sky() for one in problem.layouts]
     firm = problem.on_sky(sparse).with_firmness(thresholds.FIRST_FIRMNESS)
-    fit = at_centres(*_fitted(firm, firm.start(), ROUGH_STEPS))
+    fit = at_centres(*fitted_from(firm, firm.start(), ROUGH_STEPS))
     fit = searched(fit, 1.0, None, thresholds.ROUGHLY_SETTLED_GAIN)
     plain = fit.problem.with_firmness(1.0)
     fit = _refitted(fit, plain, plain.start())
@@ -41,13 +41,14 @@ def annealed(problem: Problem) -> GalaxyFit:
     return _refitted(fit, fit.problem.on_sky(problem.layouts), fit.posterior.solution.x)
 
 
-def _fitted(problem: Problem, start: Array, steps: int) -> tuple[Problem, Posterior]:
+def fitted_from(problem: Problem, start: Array, steps: int) -> tuple[Problem, Posterior]:
+    """A rough fit at a smoothing of one, beside the quasars that `start` leaves room for."""
     problem = problem.with_quasars(start)
     return problem, problem.fit(problem.objective(1.0), start, steps)
 
 
 def _refitted(fit: GalaxyFit, problem: Problem, start: Array) -> GalaxyFit:
-    problem, posterior = _fitted(problem, start, 2 * ROUGH_STEPS)
+    problem, posterior = fitted_from(problem, start, 2 * ROUGH_STEPS)
     return replace(fit, problem=problem, posterior=posterior, slopes=None)
 
 
